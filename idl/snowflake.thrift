@@ -1,0 +1,240 @@
+/**
+ * snowflaked: 64-bit, time-ordered IDs and hash-ring lookups.
+ *
+ * One port (7609) serves both services, framed or unframed, binary or compact.
+ * Generate a client for Snowflaked; it includes the calls of Snowflake.
+ */
+
+namespace cpp snowflaked
+namespace go snowflaked
+namespace java snowflaked
+namespace netstd Snowflaked
+namespace perl Snowflaked
+namespace php Snowflaked
+namespace py snowflaked_thrift
+namespace rb SnowflakedThrift
+
+/** The server's clock is behind its last ID, or outside the layout. Try another server. */
+exception InvalidSystemClock { 1: string message }
+
+/** A useragent must match [a-zA-Z][a-zA-Z0-9-]* and have at most 128 characters. */
+exception InvalidUserAgentError { 1: string message }
+
+/**
+ * The calls of Twitter's 2010 service. They declare no exceptions, so an error arrives as a
+ * TApplicationException whose message starts with the error's name and, where waiting helps,
+ * ends in "retry_after_ms=N".
+ */
+service Snowflake {
+  i64 get_worker_id()
+
+  /** The server's wall clock, in milliseconds since 1970. */
+  i64 get_timestamp()
+
+  /** One new ID. The useragent names the caller in quotas, metrics and the ledger. */
+  i64 get_id(1: string useragent)
+
+  i64 get_datacenter_id()
+}
+
+/** The request is wrong and will fail again. For a batch, max_count is the largest size allowed. */
+exception InvalidRequest { 1: string message, 2: optional i32 max_count }
+
+/** This server cannot answer now. Try another, or this one later. */
+exception Unavailable { 1: string message, 2: optional i64 retry_after_ms }
+
+/** The useragent is over its quota on this server. */
+exception RateLimited { 1: string message, 2: i64 retry_after_ms }
+
+exception NotFound { 1: string message }
+
+/** The ring is no longer at the version given. Read it again. */
+exception Conflict { 1: string message }
+
+/** The admin token is missing or wrong. */
+exception Unauthorized { 1: string message }
+
+struct IdParts {
+  /** Milliseconds since 1970. */
+  1: i64 timestamp_ms
+  2: i32 datacenter_id
+  3: i32 worker_id
+  4: i32 sequence
+}
+
+/** How an ID is packed: time since the epoch in the top bits, then these three fields. */
+struct IdLayout {
+  1: i64 epoch_ms
+  2: i32 datacenter_bits
+  3: i32 worker_bits
+  4: i32 sequence_bits
+}
+
+struct ServerInfo {
+  1: string version
+  2: IdLayout layout
+  /** Whether the server can issue an ID now. */
+  3: bool ready
+  /** Why it is not ready. */
+  4: optional string reason
+  5: i32 datacenter_id
+  /** Absent while the server holds no slot. */
+  6: optional i32 worker_id
+  /** HOST:PORT, as the server advertises itself. */
+  7: string address
+  /** Absent on a standalone server. */
+  8: optional string cluster_id
+  /** The server's wall clock, in milliseconds since 1970. */
+  9: i64 timestamp_ms
+}
+
+enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4 }
+
+struct RingNode {
+  1: string name
+  /** 1 where absent. */
+  2: optional i32 weight
+}
+
+struct Ring {
+  1: string name
+  2: list<RingNode> nodes
+  /** Where absent: as the ring has it, or KETAMA for a new ring. */
+  3: optional RingAlgorithm algorithm
+  /** Points for each unit of weight. Where absent: as the ring has it, or 160. */
+  4: optional i32 virtual_nodes
+  /** From 1, in replies. In put_ring: only if the ring is still at this version. */
+  5: optional i64 version
+}
+
+/** A limit on the IDs that one useragent takes from each server. */
+struct Quota {
+  /** A useragent, or "*" for each one that has no quota of its own. */
+  1: string useragent
+  /** IDs a second. */
+  2: double rate
+  /** Seconds of unused rate that are saved up. 1 where absent. */
+  3: optional double burst_s
+  /** Seconds to go from a third of the rate to all of it. 0 where absent. */
+  4: optional double warmup_s
+  /** How long a call over the quota may wait before it is refused. 0 where absent. */
+  5: optional i32 max_wait_ms
+  /** In replies: "stored" (set with put_quota) or "settings" (this server's flags or file). */
+  6: optional string source
+}
+
+enum TraceStatus { ISSUED = 1, NOT_ISSUED = 2, UNKNOWN = 3 }
+
+struct Trace {
+  1: TraceStatus status
+  /** Who was given the ID, where it was issued. */
+  2: optional string useragent
+}
+
+/** Selects a part of one server's ledger. An absent field selects everything. */
+struct LedgerQuery {
+  1: optional string useragent
+  2: optional i32 datacenter_id
+  3: optional i32 worker_id
+  /** First and last millisecond since 1970, both included. */
+  4: optional i64 from_ms
+  5: optional i64 to_ms
+}
+
+/**
+ * IDs that one slot gave to one useragent. For each value v of the bitmap, with t = segment << 32 | v,
+ * an ID has the time epoch_ms + (t >> sequence_bits) and the low sequence_bits of t as its sequence.
+ */
+struct LedgerChunk {
+  1: i32 datacenter_id
+  2: i32 worker_id
+  3: string useragent
+  4: i64 segment
+  /** A portable 32-bit Roaring bitmap. */
+  5: binary bitmap
+}
+
+/** The ledger has every ID that the slot issued from first_id to last_id, both included. */
+struct LedgerSpan {
+  1: i32 datacenter_id
+  2: i32 worker_id
+  3: i64 first_id
+  4: i64 last_id
+}
+
+struct LedgerPage {
+  1: list<LedgerChunk> chunks
+  2: list<LedgerSpan> covered
+  /** Pass it back for the next page. Absent on the last one. */
+  3: optional string cursor
+}
+
+service Snowflaked extends Snowflake {
+  /** From 1 to 10,000 new IDs, in rising order. */
+  list<i64> get_ids(1: string useragent, 2: i32 count) throws (
+    1: InvalidUserAgentError bad_agent, 2: InvalidSystemClock bad_clock,
+    3: InvalidRequest bad_request, 4: Unavailable unavailable, 5: RateLimited limited)
+
+  /** Splits an ID by this server's layout. */
+  IdParts decode_id(1: i64 id) throws (1: InvalidRequest bad_request)
+
+  /** The server's version, layout, slot and readiness. */
+  ServerInfo describe()
+
+  /** The node that owns a key. */
+  string lookup(1: string ring, 2: string key) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  /** The owners of up to 10,000 keys, in the keys' order, all from one version of the ring. */
+  list<string> lookup_many(1: string ring, 2: list<string> keys) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  /** Distinct nodes clockwise from a key, the owner first; all of them where fewer exist. */
+  list<string> lookup_replicas(1: string ring, 2: string key, 3: i32 count) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  Ring get_ring(1: string name) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  list<string> list_rings() throws (1: Unavailable unavailable)
+
+  /** The quotas in force on this server. */
+  list<Quota> list_quotas() throws (1: Unavailable unavailable)
+
+  // Calls that change something, or reveal who was given what, take the admin token.
+
+  /** Creates or replaces a ring, and returns it as stored. */
+  Ring put_ring(1: string token, 2: Ring ring) throws (
+    1: InvalidRequest bad_request, 2: Conflict conflict, 3: Unauthorized denied, 4: Unavailable unavailable)
+
+  /** Deletes a ring if it is still at the version given; absent or 0 means any. */
+  void delete_ring(1: string token, 2: string name, 3: i64 version) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable,
+    5: Conflict conflict)
+
+  /** Adds nodes to a ring, or sets their weights. Concurrent changes all survive. */
+  Ring add_ring_nodes(1: string token, 2: string name, 3: list<RingNode> nodes) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable,
+    5: Conflict conflict)
+
+  /** Takes nodes out of a ring. Concurrent changes all survive. */
+  Ring remove_ring_nodes(1: string token, 2: string name, 3: list<string> nodes) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable,
+    5: Conflict conflict)
+
+  /** Stores a quota for every server of the cluster, and returns it with its defaults filled in. */
+  Quota put_quota(1: string token, 2: Quota quota) throws (
+    1: InvalidRequest bad_request, 2: Unauthorized denied, 3: Unavailable unavailable)
+
+  /** Deletes a stored quota. */
+  void delete_quota(1: string token, 2: string useragent) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable)
+
+  /** Whether this server issued an ID, and to whom. */
+  Trace trace_id(1: string token, 2: i64 id) throws (
+    1: InvalidRequest bad_request, 2: Unauthorized denied, 3: Unavailable unavailable)
+
+  /** One page of this server's ledger. The cursor is absent or empty for the first. */
+  LedgerPage read_ledger(1: string token, 2: LedgerQuery query, 3: string cursor) throws (
+    1: InvalidRequest bad_request, 2: Unauthorized denied, 3: Unavailable unavailable)
+}
