@@ -1,0 +1,41 @@
+"""HOST:PORT, with host names and IPv6."""
+
+import ipaddress
+import re
+from typing import NamedTuple
+
+DEFAULT_PORT = 7609
+
+_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[^\]]+)\]|(?P<name>[A-Za-z0-9_.-]{1,253}))(?::(?P<port>[0-9]{1,5}))?")
+
+
+class Address(NamedTuple):
+    host: str
+    port: int
+
+    def __str__(self) -> str:
+        return f"[{self.host}]:{self.port}" if ":" in self.host else f"{self.host}:{self.port}"
+
+
+def parse_address(text: str, default_port: int = DEFAULT_PORT) -> Address:
+    """Reads `host`, `host:port` or `[ipv6]:port`. Raises ValueError."""
+    match = _ADDRESS.fullmatch(text.strip())
+    if match and _is_host(match["ipv6"], match["name"]):
+        port = int(match["port"] or default_port)
+        if 0 < port < 65536:
+            return Address(match["ipv6"] or match["name"], port)
+    raise ValueError(
+        f"{text!r} is not an address. Write HOST:PORT, as in ids-1.example.com:{default_port}"
+        f" or [::1]:{default_port}."
+    )
+
+
+def _is_host(ipv6: str | None, name: str | None) -> bool:
+    if name is not None:
+        # The resolver raises UnicodeError, not OSError, for an empty or overlong label.
+        return all(0 < len(label) < 64 for label in name.removesuffix(".").split("."))
+    try:
+        ipaddress.IPv6Address(ipv6)
+    except ValueError:
+        return False
+    return True

@@ -1,0 +1,220 @@
+"""Checks every length, count and depth of a message before thriftpy2 sees it.
+
+thriftpy2's compiled decoder trusts them all: a false length crashes the process or returns the memory
+behind the frame. A walk is a generator. It yields when it runs out of bytes and goes on when the buffer
+has grown, so a message that arrives a byte at a time is still walked once.
+"""
+
+import struct
+from collections.abc import Generator, Iterator
+from itertools import cycle, islice, repeat
+from typing import NamedTuple
+
+from snowflaked_client._wire.dialect import MAX_NAME_BYTES, Dialect, WireError
+
+MAX_MESSAGE_BYTES = 4 << 20
+MAX_DEPTH = 16
+MAX_VALUES = 32_768  # bounds the time that one message can take from everyone else
+
+CALL, REPLY, EXCEPTION, ONEWAY = 1, 2, 3, 4
+BOOL, BYTE, DOUBLE, I16, I32, I64, STRING, STRUCT, MAP, SET, LIST = 2, 3, 4, 6, 8, 10, 11, 12, 13, 14, 15
+
+_WIDTHS = {BOOL: 1, BYTE: 1, DOUBLE: 8, I16: 2, I32: 4, I64: 8}
+_KINDS = {*_WIDTHS, STRING, STRUCT, MAP, SET, LIST}
+_FROM_COMPACT = dict(enumerate((BOOL, BOOL, BYTE, I16, I32, I64, DOUBLE, STRING, LIST, SET, MAP, STRUCT), 1))
+_read_size = struct.Struct("!I").unpack_from
+
+
+class Message(NamedTuple):
+    name: bytes
+    kind: int
+    seqid: bytes  # as it came, to be sent back as it came
+    body: bytes  # one struct in the binary protocol, whatever the dialect, and safe to decode
+
+
+class Walk:
+    """One pass over the message that starts the buffer. Afterwards `at` is its size."""
+
+    __slots__ = ("_buffer", "_limit", "_values", "at")
+
+    def __init__(self, buffer: bytes | bytearray, limit: int) -> None:
+        self._buffer = buffer
+        self._limit = limit
+        self._values = 0
+        self.at = 0
+
+    def message(self, dialect: Dialect) -> Generator[None, None, Message]:
+        return self._compact_message() if dialect.compact else self._binary_message(dialect.strict)
+
+    def _reach(self, end: int) -> Iterator[None]:
+        if end > self._limit:
+            raise WireError(f"a length in the message runs past its limit of {self._limit:,} bytes")
+        while len(self._buffer) < end:
+            yield
+
+    def _take(self, size: int) -> Generator[None, None, bytes]:
+        start, end = self.at, self.at + size
+        if end > len(self._buffer) or end > self._limit:
+            yield from self._reach(end)
+        self.at = end
+        return bytes(self._buffer[start:end])
+
+    def _count(self, values: int, depth: int) -> None:
+        self._values += values
+        if self._values > MAX_VALUES:
+            raise WireError(f"the message holds more than {MAX_VALUES:,} values")
+        if depth > MAX_DEPTH:
+            raise WireError(f"the message nests deeper than {MAX_DEPTH} levels")
+
+    def _name(self, size: int) -> Generator[None, None, bytes]:
+        if size > MAX_NAME_BYTES:
+            raise WireError(f"the method's name is longer than {MAX_NAME_BYTES} bytes")
+        return self._take(size)
+
+    # The binary protocol is only measured.
+
+    def _binary_message(self, strict: bool) -> Generator[None, None, Message]:
+        head = yield from self._take(8 if strict else 4)
+        if strict and head[:2] != b"\x80\x01":
+            raise WireError("a message lacks the binary protocol's version")
+        name = yield from self._name(int.from_bytes(head[-4:]))
+        tail = yield from self._take(4 if strict else 5)
+        start = self.at
+        yield from self._binary_struct(1)
+        return Message(name, head[3] if strict else tail[0], tail[-4:], bytes(self._buffer[start : self.at]))
+
+    def _binary_struct(self, depth: int) -> Iterator[None]:
+        buffer = self._buffer
+        while True:
+            at = self.at
+            if at >= len(buffer) or at >= self._limit:
+                yield from self._reach(at + 1)
+            if not (kind := buffer[at]):
+                self.at = at + 1
+                return
+            self.at = at + 3
+            yield from self._binary_values(kind, 1, depth)
+
+    def _binary_values(self, kind: int, count: int, depth: int) -> Iterator[None]:
+        """Steps over values of one kind. The end of the struct around them checks where that leads."""
+        self._count(count, depth)
+        if kind == STRING:
+            buffer, at = self._buffer, self.at
+            for _ in range(count):
+                if at + 4 > len(buffer):
+                    yield from self._reach(at + 4)
+                at += 4 + _read_size(buffer, at)[0]
+            self.at = at
+        elif kind in _WIDTHS:
+            self.at += _WIDTHS[kind] * count
+        elif kind not in _KINDS:
+            raise WireError(f"the message holds a value of unknown type {kind}")
+        else:
+            for _ in range(count):
+                if kind == STRUCT:
+                    yield from self._binary_struct(depth + 1)
+                elif kind == MAP:
+                    head = yield from self._take(6)
+                    for inner in islice(cycle(head[:2]), 2 * int.from_bytes(head[2:])):
+                        yield from self._binary_values(inner, 1, depth + 1)
+                else:
+                    head = yield from self._take(5)
+                    yield from self._binary_values(head[0], int.from_bytes(head[1:]), depth + 1)
+
+    # The compact protocol is rewritten as binary on the way. thriftpy2's own compact reader is slow, and it
+    # reads a list by the type that the IDL expects, not the one that was checked here.
+
+    def _compact_message(self) -> Generator[None, None, Message]:
+        head = yield from self._take(2)
+        if head[0] != 0x82 or head[1] & 31 != 1:
+            raise WireError("a message lacks the compact protocol's version")
+        yield from self._varint()
+        seqid = bytes(self._buffer[2 : self.at])
+        name = yield from self._name((yield from self._varint()))
+        body = bytearray()
+        yield from self._compact_struct(body, 1)
+        return Message(name, head[1] >> 5, seqid, bytes(body))
+
+    def _varint(self) -> Generator[None, None, int]:
+        value = 0
+        for shift in range(0, 70, 7):
+            if self.at >= len(self._buffer) or self.at >= self._limit:
+                yield from self._reach(self.at + 1)
+            byte = self._buffer[self.at]
+            self.at += 1
+            value |= (byte & 127) << shift
+            if byte < 128:
+                return value
+        raise WireError("a number in the message is longer than 10 bytes")
+
+    def _compact_struct(self, out: bytearray, depth: int) -> Iterator[None]:
+        field = 0
+        while head := (yield from self._take(1))[0]:
+            field = field + (head >> 4) if head >> 4 else _unzigzag((yield from self._varint()))
+            kind = _binary_kind(head & 15)
+            out.append(kind)
+            out += _signed(field, 2)
+            if kind == BOOL:  # its value is in the field's header
+                self._count(1, depth)
+                out.append(head & 1)
+            else:
+                yield from self._compact_values(out, kind, 1, depth)
+        out.append(0)
+
+    def _compact_values(self, out: bytearray, kind: int, count: int, depth: int) -> Iterator[None]:
+        self._count(count, depth)
+        if kind == STRING:
+            yield from self._compact_strings(out, count)
+            return
+        for _ in repeat(None, count):
+            if kind in (I16, I32, I64):
+                out += _signed(_unzigzag((yield from self._varint())), _WIDTHS[kind])
+            elif kind == BOOL:
+                out.append((yield from self._take(1)) == b"\1")
+            elif kind in (BYTE, DOUBLE):
+                out += (yield from self._take(_WIDTHS[kind]))[::-1]
+            elif kind == STRUCT:
+                yield from self._compact_struct(out, depth + 1)
+            elif kind == MAP:
+                size = yield from self._varint()
+                head = (yield from self._take(1))[0] if size else 0x33
+                kinds = bytes((_binary_kind(head >> 4), _binary_kind(head & 15)))
+                out += kinds + _signed(size, 4)
+                for inner in islice(cycle(kinds), 2 * size):
+                    yield from self._compact_values(out, inner, 1, depth + 1)
+            else:
+                head = (yield from self._take(1))[0]
+                size = head >> 4 if head < 0xF0 else (yield from self._varint())
+                inner = _binary_kind(head & 15)
+                out.append(inner)
+                out += _signed(size, 4)
+                yield from self._compact_values(out, inner, size, depth + 1)
+
+    def _compact_strings(self, out: bytearray, count: int) -> Iterator[None]:
+        buffer = self._buffer
+        for _ in repeat(None, count):
+            at = self.at
+            if at < len(buffer) and buffer[at] < 128 and (end := at + 1 + buffer[at]) <= len(buffer):
+                out += b"\0\0\0"  # a short string that is all here: its one length byte serves both protocols
+                out += buffer[at:end]
+                self.at = end
+            else:
+                text = yield from self._take((yield from self._varint()))
+                out += len(text).to_bytes(4) + text
+
+
+def _binary_kind(compact_kind: int) -> int:
+    if compact_kind not in _FROM_COMPACT:
+        raise WireError(f"the message holds a value of unknown type {compact_kind}")
+    return _FROM_COMPACT[compact_kind]
+
+
+def _unzigzag(value: int) -> int:
+    return (value >> 1) ^ -(value & 1)
+
+
+def _signed(value: int, width: int) -> bytes:
+    try:
+        return value.to_bytes(width, signed=True)
+    except OverflowError:
+        raise WireError(f"a number in the message does not fit its {8 * width} bits") from None

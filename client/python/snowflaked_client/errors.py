@@ -1,0 +1,53 @@
+"""One class for each error of the IDL. The server raises them, and the client raises them again."""
+
+
+class SnowflakedError(Exception):
+    """The base of every error that snowflaked or its client reports."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        self.message = message
+
+
+class InvalidUserAgentError(SnowflakedError):
+    """The useragent does not match `[a-zA-Z][a-zA-Z0-9-]*`, or is over 128 characters."""
+
+
+class InvalidSystemClock(SnowflakedError):
+    """The server's clock is behind its last ID, or outside the layout."""
+
+
+class InvalidRequest(SnowflakedError):
+    """The request is wrong and will fail again. For a batch, `max_count` is the largest size allowed."""
+
+    def __init__(self, message: str, max_count: int | None = None) -> None:
+        super().__init__(message)
+        self.max_count = max_count
+
+
+class Unavailable(SnowflakedError):
+    """No answer can be had now. `retry_after_ms` says when one can, where that is known."""
+
+    def __init__(self, message: str, retry_after_ms: int | None = None) -> None:
+        super().__init__(message)
+        self.retry_after_ms = retry_after_ms
+
+
+class RateLimited(SnowflakedError):
+    """The useragent is over its quota until `retry_after_ms` have passed."""
+
+    def __init__(self, message: str, retry_after_ms: int = 0) -> None:
+        super().__init__(message)
+        self.retry_after_ms = retry_after_ms
+
+
+class NotFound(SnowflakedError):
+    """There is no ring, node or quota of that name."""
+
+
+class Conflict(SnowflakedError):
+    """Someone else changed it first."""
+
+
+class Unauthorized(SnowflakedError):
+    """The admin token is missing or wrong."""
