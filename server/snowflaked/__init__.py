@@ -1,0 +1,1 @@
+"""snowflaked: a Thrift server for 64-bit, time-ordered IDs and hash-ring lookups."""

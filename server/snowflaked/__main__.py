@@ -1,0 +1,3 @@
+from snowflaked.cli import main
+
+main()

@@ -1,0 +1,161 @@
+"""Options that several commands share. Each decorator hands the command one ready value."""
+
+import functools
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+from platformdirs import user_state_path
+
+from snowflaked.errors import UserError
+from snowflaked.ids.layout import NAMED_LAYOUTS
+from snowflaked.secret_files import ADMIN_TOKEN_NAME, ADMIN_TOKEN_VARIABLE, read_secret, zookeeper_config
+from snowflaked_client._address import parse_address
+
+if TYPE_CHECKING:
+    from snowflaked_client import Client
+
+Command = Callable[..., Any]
+Decorator = Callable[[Command], Command]
+
+FILE = click.Path(dir_okay=False, path_type=Path)
+
+json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+
+
+def setting(flag: str, **options: Any) -> Decorator:
+    """An option that a SNOWFLAKED_* variable can give too."""
+    return click.option(flag, envvar="SNOWFLAKED_" + flag[2:].replace("-", "_").upper(), **options)
+
+
+state_dir_option = setting(
+    "--state-dir",
+    type=click.Path(file_okay=False, path_type=Path),
+    default=lambda: user_state_path("snowflaked"),
+    show_default="the per-user state directory",
+    help="The state directory of the server on this machine.",
+)
+
+
+def _bundle(name: str, options: dict[str, Decorator], build: Callable[..., object]) -> Decorator:
+    """Adds the options, and passes the command `name=build(their values)` in their place."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**values: Any) -> Any:
+            built = build(**{key: values.pop(key) for key in options})
+            return command(**values, **{name: built})
+
+        decorated: Command = wrapper
+        for option in reversed(options.values()):
+            decorated = option(decorated)
+        return decorated
+
+    return decorate
+
+
+@dataclass(frozen=True)
+class Target:
+    """The server that a command calls, and how."""
+
+    server: str
+    timeout_s: float
+    tls: bool
+    tls_ca: Path | None
+    tls_cert: Path | None
+    tls_key: Path | None
+    admin_token_file: Path | None = None
+    state_dir: Path | None = None
+
+    def connect(
+        self, *, admin: bool = False, servers: Sequence[str] = (), useragent: str = "snowflaked-cli"
+    ) -> "Client":
+        """A client of `servers`, or else of --server. With `admin` it carries the admin token."""
+        from snowflaked.tls import client_context
+        from snowflaked_client import Client
+
+        try:
+            addresses = [str(parse_address(server)) for server in servers or self.server.split(",")]
+        except ValueError as error:
+            raise UserError(f"--server: {error}") from None
+        secure = self.tls or self.tls_ca or self.tls_cert
+        return Client(
+            addresses,
+            useragent=useragent,
+            timeout_s=self.timeout_s,
+            tls=client_context(self.tls_ca, self.tls_cert, self.tls_key) if secure else None,
+            admin_token=self._admin_token() if admin else None,
+        )
+
+    def _admin_token(self) -> str:
+        token = read_secret(self.admin_token_file, ADMIN_TOKEN_VARIABLE)
+        if token is None and self.state_dir and os.path.exists(self.state_dir / ADMIN_TOKEN_NAME):
+            token = read_secret(self.state_dir / ADMIN_TOKEN_NAME, ADMIN_TOKEN_VARIABLE)
+        if token is None:
+            raise UserError(
+                f"This needs the server's admin token, and none can be read in {self.state_dir}. Give the"
+                f" server's --state-dir or --admin-token-file, or set {ADMIN_TOKEN_VARIABLE}."
+            )
+        return token
+
+
+_SERVER = {
+    "server": setting("--server", default="127.0.0.1:7609", metavar="HOST:PORT", help="The server to call."),
+    "timeout_s": setting(
+        "--timeout-s", type=click.FloatRange(0.001, 3600), default=5.0, help="The longest wait for a call."
+    ),
+    "tls": setting("--tls", is_flag=True, help="Use TLS, trusting the system's CAs."),
+    "tls_ca": setting("--tls-ca", type=FILE, help="Use TLS, trusting this CA."),
+    "tls_cert": setting("--tls-cert", type=FILE, help="A client certificate, for mutual TLS."),
+    "tls_key": setting("--tls-key", type=FILE, help="That certificate's key."),
+}
+_ADMIN = {
+    "admin_token_file": setting(
+        "--admin-token-file", type=FILE, help="The admin token. [default: admin-token in the state directory]"
+    ),
+    "state_dir": state_dir_option,
+}
+server_options = _bundle("target", _SERVER, Target)
+admin_options = _bundle("target", _SERVER | _ADMIN, Target)
+
+
+def _zookeeper(zookeeper: str | None, **security: Path | None) -> object:
+    files = {key.removeprefix("zookeeper_"): file for key, file in security.items()}
+    return zookeeper_config(zookeeper, **files) if zookeeper else None
+
+
+def zookeeper_options(*, required: bool, help: str = "The cluster's ZooKeeper.") -> Decorator:
+    """Passes `zookeeper`, a ZooKeeperConfig or None."""
+    options = {
+        "zookeeper": setting("--zookeeper", required=required, metavar="HOSTS[/CHROOT]", help=help),
+        "zookeeper_auth_file": setting("--zookeeper-auth-file", type=FILE, help="Holds USER:PASSWORD."),
+        "zookeeper_tls_ca": setting("--zookeeper-tls-ca", type=FILE, help="Use TLS, trusting this CA."),
+        "zookeeper_tls_cert": setting("--zookeeper-tls-cert", type=FILE, help="A client certificate."),
+        "zookeeper_tls_key": setting("--zookeeper-tls-key", type=FILE, help="That certificate's key."),
+    }
+    return _bundle("zookeeper", options, _zookeeper)
+
+
+def _layout(layout: str, **changes: int | None) -> object:
+    return replace(NAMED_LAYOUTS[layout], **{key: n for key, n in changes.items() if n is not None})
+
+
+layout_options = _bundle(
+    "layout",
+    {
+        "layout": click.option(
+            "--layout",
+            type=click.Choice(list(NAMED_LAYOUTS), case_sensitive=False),
+            default="snowflaked",
+            help="Whose IDs these are.",
+        ),
+        "epoch_ms": setting("--epoch-ms", type=int, help="Another epoch than that layout's."),
+        "datacenter_bits": setting("--datacenter-bits", type=int, help="Another width than that layout's."),
+        "worker_bits": setting("--worker-bits", type=int, help="Another width than that layout's."),
+        "sequence_bits": setting("--sequence-bits", type=int, help="Another width than that layout's."),
+    },
+    _layout,
+)

@@ -1,0 +1,40 @@
+"""What commands print. Users' text is never read as markup, and cannot steer the terminal."""
+
+import json
+from collections.abc import Iterable, Sequence
+
+import click
+
+
+def print_json(value: object) -> None:
+    """One line. IDs must be strings by now, because JavaScript would round them."""
+    click.echo(json.dumps(value))
+
+
+def printable(value: object) -> str:
+    text = str(value)
+    return text if text.isprintable() else "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
+def warn(message: str) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], right: Sequence[str] = ()) -> None:
+    """`right` names the columns that hold numbers. Nothing is cut off to fit the terminal."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=None, pad_edge=False)
+    for header in headers:
+        table.add_column(Text(header), justify="right" if header in right else "left", no_wrap=True)
+    for row in rows:
+        table.add_row(*(Text(printable(cell)) for cell in row))
+    Console(width=4096).print(table)
+
+
+def bar(value: float, greatest: float, width: int = 40) -> str:
+    """A bar that is `width` cells long for the greatest value."""
+    eighths = max(round(8 * width * value / greatest), 1) if value > 0 else 0
+    return "█" * (eighths // 8) + " ▏▎▍▌▋▊▉"[eighths % 8].strip()

@@ -1,0 +1,33 @@
+"""Counters cheap enough for the request path. ops/metrics exports them."""
+
+from bisect import bisect_left
+
+MAX_LABELS = 1000
+OTHER = "_other"  # no useragent starts with an underscore
+
+
+class LabelCounts:
+    """A count for each label: the first 999 by name, and the rest as one."""
+
+    def __init__(self) -> None:
+        self.counts: dict[str, int] = {}
+
+    def add(self, label: str, amount: int = 1) -> None:
+        counts = self.counts
+        if label not in counts and len(counts) >= MAX_LABELS - 1:
+            label = OTHER
+        counts[label] = counts.get(label, 0) + amount
+
+
+class Durations:
+    """A histogram of seconds."""
+
+    BOUNDS_S = (0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.1, 0.5, 1.0, 5.0)
+
+    def __init__(self) -> None:
+        self.buckets = [0] * (len(self.BOUNDS_S) + 1)
+        self.total_s = 0.0
+
+    def add(self, seconds: float, times: int = 1) -> None:
+        self.buckets[bisect_left(self.BOUNDS_S, seconds)] += times
+        self.total_s += seconds * times

@@ -1,0 +1,1 @@
+"""What an ID is made of, and how the next one is chosen."""

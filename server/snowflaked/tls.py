@@ -1,0 +1,46 @@
+"""TLS contexts from PEM files."""
+
+import contextlib
+import ssl
+from collections.abc import Iterator
+from pathlib import Path
+
+from snowflaked.errors import UserError
+
+
+def client_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:
+    """Checks the server's certificate and name against the CA, or against the system's where it is None."""
+    with _reading(ca):
+        context = ssl.create_default_context(cafile=ca)
+    if cert:
+        _load_identity(context, cert, key)
+    return context
+
+
+def server_context(cert: Path, key: Path | None, client_ca: Path | None) -> ssl.SSLContext:
+    """With a client CA, only clients that hold a certificate from it get in."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.minimum_version = ssl.TLSVersion.TLSv1_2
+    _load_identity(context, cert, key)
+    if client_ca:
+        context.verify_mode = ssl.CERT_REQUIRED
+        with _reading(client_ca):
+            context.load_verify_locations(client_ca)
+    return context
+
+
+def _load_identity(context: ssl.SSLContext, cert: Path, key: Path | None) -> None:
+    with _reading(cert, key):
+        context.load_cert_chain(cert, key, password="")  # OpenSSL would prompt for one, and hang a service
+
+
+@contextlib.contextmanager
+def _reading(*files: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        names = " and ".join(str(file) for file in files if file)
+        raise UserError(
+            f"Cannot load {names} for TLS: {error.strerror or error}. Give readable PEM files, with a key"
+            " that matches its certificate and has no passphrase."
+        ) from None

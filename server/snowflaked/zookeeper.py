@@ -1,0 +1,207 @@
+"""A ZooKeeper session for the event loop: every call is awaited, and has a deadline."""
+
+import asyncio
+import contextlib
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from kazoo import exceptions as kazoo_errors
+from kazoo.security import OPEN_ACL_UNSAFE, READ_ACL_UNSAFE, make_acl
+
+from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, ZooKeeperConfig, new_kazoo, root_path
+from snowflaked_client.errors import Unavailable
+
+CALL_TIMEOUT_S = 3.0
+# kazoo remembers the last transaction that it saw, and an ensemble that was rebuilt turns such a client away
+# for ever. By this time the session has expired anyway, so nothing is lost by starting afresh.
+REPLACE_CLIENT_AFTER_S = SESSION_TIMEOUT_S + 2
+
+log = logging.getLogger(__name__)
+
+
+class Unreachable(Unavailable):
+    """ZooKeeper gave no answer, or refused us. A write may have happened all the same."""
+
+
+class Znode(NamedTuple):
+    data: bytes
+    version: int
+    modified_ms: int  # by ZooKeeper's clock
+    owner_session: int  # 0 unless it is ephemeral
+
+
+class Session:
+    """Paths are absolute: ours start with `root`.
+
+    Watches fire once, on the loop, and kazoo drops them with the connection. So whoever watches also
+    registers with `on_connect`, and reads everything again there.
+    """
+
+    def __init__(self, config: ZooKeeperConfig) -> None:
+        self.config = config
+        self.root = root_path(config)
+        self.connected = False
+        self._loop = asyncio.get_running_loop()
+        self._client: Any = None
+        self._replacement: asyncio.TimerHandle | None = None
+        self._listeners: list[Callable[[], None]] = []
+        self._watchers: dict[Callable[[], None], Callable[[object], None]] = {}
+        self._first_connection = asyncio.Event()
+
+    @property
+    def session_id(self) -> int | None:
+        identity = self._client.client_id
+        return int(identity[0]) if identity else None
+
+    def on_connect(self, listener: Callable[[], None]) -> None:
+        """Calls the listener after each connection and reconnection from now on."""
+        self._listeners.append(listener)
+
+    async def start(self, wait_s: float) -> None:
+        """Starts connecting, and goes on trying after it returns."""
+        self._new_client()
+        with contextlib.suppress(TimeoutError):
+            await asyncio.wait_for(self._first_connection.wait(), wait_s)
+
+    async def close(self) -> None:
+        """Ends the session, which removes its ephemeral znodes."""
+        if self._replacement:
+            self._replacement.cancel()
+        was_connected, self.connected = self.connected, False
+        client, self._client = self._client, None
+        if client is not None:
+            await asyncio.to_thread(_discard(client).join, 1.0 if was_connected else 0)
+
+    async def get(self, path: str, watch: Callable[[], None] | None = None) -> Znode | None:
+        try:
+            data, stat = await self._call("get", path, watch=self._watcher(watch))
+        except kazoo_errors.NoNodeError:
+            return None
+        return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner)
+
+    async def children(self, path: str, watch: Callable[[], None] | None = None) -> list[str]:
+        """Empty where the znode is missing; the watch then fires when it is made."""
+        try:
+            return sorted(await self._call("get_children", path, watch=self._watcher(watch)))
+        except kazoo_errors.NoNodeError:
+            if watch and await self._call("exists", path, watch=self._watcher(watch)):
+                self._loop.call_soon(watch)  # it was made in between
+            return []
+
+    async def get_children(self, path: str, watch: Callable[[], None] | None = None) -> dict[str, Znode]:
+        """Every child by name. The watch fires on any change to the set or to a child."""
+        names = await self.children(path, watch)
+        found: dict[str, Znode] = {}
+        for at in range(0, len(names), 64):  # in steps, so that a large folder does not hold the loop
+            step = names[at : at + 64]
+            znodes = await asyncio.gather(*(self.get(f"{path}/{name}", watch) for name in step))
+            found.update((name, znode) for name, znode in zip(step, znodes, strict=True) if znode)
+        return found
+
+    async def create(self, path: str, data: bytes = b"", *, ephemeral: bool = False) -> bool:
+        """Makes the parents too. False where the znode exists."""
+        for _ in range(3):
+            try:
+                await self._call("create", path, data, acl=self._acl(path, ephemeral), ephemeral=ephemeral)
+            except kazoo_errors.NodeExistsError:
+                return False
+            except kazoo_errors.NoNodeError:
+                await self.create(path.rpartition("/")[0])
+            else:
+                return True
+        raise Unreachable(f"The parent of {path} keeps vanishing from ZooKeeper. Find out who deletes it.")
+
+    async def set(self, path: str, data: bytes, version: int) -> Znode | None:
+        """Compare-and-set; version -1 matches any. None where the znode has changed or is gone."""
+        try:
+            stat = await self._call("set", path, data, version)
+        except (kazoo_errors.BadVersionError, kazoo_errors.NoNodeError):
+            return None
+        return Znode(data, stat.version, stat.mtime, stat.ephemeralOwner)
+
+    async def delete(self, path: str, version: int = -1) -> bool:
+        """False where the znode has changed or is gone."""
+        try:
+            await self._call("delete", path, version)
+        except (kazoo_errors.BadVersionError, kazoo_errors.NoNodeError):
+            return False
+        return True
+
+    async def sync(self) -> None:
+        """Makes the next read current: a follower may lag behind the leader."""
+        await self._call("sync", self.root)
+
+    def _acl(self, path: str, ephemeral: bool) -> list[Any]:
+        inside = f"{path}/".startswith(f"{self.root}/")
+        if not self.config.auth or not (inside or ephemeral or self.root.startswith(f"{path}/")):
+            return list(OPEN_ACL_UNSAFE)  # with a login too for the 2010 registry, where others must write
+        ours = [make_acl("auth", "", all=True)]
+        secret = inside and not f"{path}/".startswith(f"{self.root}/servers/")
+        return ours if secret else [*ours, *READ_ACL_UNSAFE]
+
+    async def _call(self, method: str, path: str, *args: object, **options: object) -> Any:
+        if not self.connected:  # kazoo would queue the call without limit
+            raise Unreachable(f"ZooKeeper at {self.config.hosts} is out of reach.")
+        finished = asyncio.Event()
+        try:
+            result = getattr(self._client, f"{method}_async")(path, *args, **options)
+            result.rawlink(lambda _: self._on_loop(finished.set))
+            async with asyncio.timeout(CALL_TIMEOUT_S):
+                await finished.wait()
+            return result.get_nowait()
+        except (kazoo_errors.NoNodeError, kazoo_errors.NodeExistsError, kazoo_errors.BadVersionError):
+            raise
+        except kazoo_errors.NoAuthError:
+            raise Unreachable(
+                f"ZooKeeper denies access to {path}. Give the cluster's login with --zookeeper-auth-file."
+            ) from None
+        except (kazoo_errors.KazooException, OSError) as error:
+            raise Unreachable(
+                f"ZooKeeper at {self.config.hosts} did not answer ({type(error).__name__})."
+            ) from None
+
+    def _watcher(self, watch: Callable[[], None] | None) -> Callable[[object], None] | None:
+        # One wrapper for each callback: kazoo keeps a set of them, and would grow with every read.
+        return watch and self._watchers.setdefault(watch, lambda _: self._on_loop(watch))
+
+    def _on_loop(self, callback: Callable[..., object], *args: object) -> None:
+        with contextlib.suppress(RuntimeError):  # kazoo's threads outlive the loop
+            self._loop.call_soon_threadsafe(callback, *args)
+
+    def _new_client(self) -> None:
+        if self._client is not None:
+            _discard(self._client)
+        client = self._client = new_kazoo(self.config)
+        client.add_listener(lambda state: self._on_loop(self._state_changed, client, state == "CONNECTED"))
+        client.start_async()
+        self._replacement = self._loop.call_later(REPLACE_CLIENT_AFTER_S, self._new_client)
+
+    def _state_changed(self, client: object, connected: bool) -> None:
+        if client is not self._client or connected == self.connected:
+            return
+        self.connected = connected
+        if self._replacement:
+            self._replacement.cancel()
+        if connected:
+            log.info("Connected to ZooKeeper at %s", self.config.hosts)
+            self._first_connection.set()
+            for listener in self._listeners:
+                listener()
+        else:
+            log.warning("Lost ZooKeeper at %s; trying again", self.config.hosts)
+            self._replacement = self._loop.call_later(REPLACE_CLIENT_AFTER_S, self._new_client)
+
+
+def _discard(client: Any) -> threading.Thread:
+    """Stops a client on a thread of its own, since that blocks for as long as ZooKeeper hangs."""
+
+    def stop() -> None:
+        with contextlib.suppress(kazoo_errors.KazooException, OSError):
+            client.stop()
+            client.close()
+
+    thread = threading.Thread(target=stop, name="zookeeper-stop", daemon=True)
+    thread.start()
+    return thread
