@@ -1,0 +1,85 @@
+"""The last good copy of each document, on disk, for a start without ZooKeeper."""
+
+import asyncio
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+
+from snowflaked.files.durable import write_durably
+from snowflaked.store import folder, forms
+from snowflaked.store.documents import Document
+
+# Tells an empty collection from one that was never copied, or only in part.
+COMPLETE = "complete"
+RETRY_S = 5.0
+MAX_FLUSH_WAIT_S = 1.0
+
+log = logging.getLogger(__name__)
+
+
+class Cache:
+    """Saves in the background. A failing disk is logged, and stops nothing."""
+
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+        self._on_disk: Mapping[str, Document] = {}
+        self._wanted: Mapping[str, Document] | None = None
+        self._saving: asyncio.Task[None] | None = None
+        self._failing = False
+
+    async def load(self) -> tuple[dict[str, bytes], bool]:
+        """The copies, and whether they are the whole collection."""
+        try:
+            return await asyncio.to_thread(
+                lambda: (folder.read_all(self._directory), (self._directory / COMPLETE).exists())
+            )
+        except OSError as error:
+            log.warning("Cannot read the copies in %s: %s", self._directory, error.strerror)
+            return {}, False
+
+    def keep(self, documents: Mapping[str, Document]) -> None:
+        self._wanted = documents
+        if self._saving is None or self._saving.done():
+            self._saving = asyncio.create_task(self._save_until_current())
+
+    async def flush(self) -> None:
+        if self._saving and not self._failing:
+            await asyncio.wait([self._saving], timeout=MAX_FLUSH_WAIT_S)
+
+    async def close(self) -> None:
+        await self.flush()
+        if self._saving:
+            self._saving.cancel()
+
+    async def _save_until_current(self) -> None:
+        while (wanted := self._wanted) is not None and wanted is not self._on_disk:
+            try:
+                await asyncio.to_thread(self._save, wanted)
+            except OSError as error:
+                if not self._failing:
+                    log.warning(
+                        "Cannot keep copies in %s: %s. Until that is mended, a restart while ZooKeeper is"
+                        " out of reach finds old ones or none.",
+                        self._directory,
+                        error.strerror,
+                    )
+                self._failing, self._on_disk = True, {}
+                await asyncio.sleep(RETRY_S)
+            else:
+                self._failing, self._on_disk = False, wanted
+
+    def _save(self, documents: Mapping[str, Document]) -> None:
+        folder.create(self._directory)
+        present = set(folder.names(self._directory))
+        for name, document in documents.items():
+            if name in present and document is self._on_disk.get(name):
+                continue
+            # An empty file says that the document exists, though no good copy of it does.
+            data = b"" if document.body is None else forms.encode(document.body, document.version)
+            old = folder.read(self._directory, name)
+            if old != data and not (old and forms.decode(old).newer):
+                folder.write(self._directory, name, data)
+        for name in present - documents.keys():
+            folder.remove(self._directory, name)
+        if not (self._directory / COMPLETE).exists():
+            write_durably(self._directory / COMPLETE, b"")

@@ -1,0 +1,221 @@
+"""A collection of named, versioned documents, whatever keeps it."""
+
+import asyncio
+import contextlib
+import logging
+from abc import ABC, abstractmethod
+from collections.abc import AsyncIterator, Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from snowflaked.errors import UserError
+from snowflaked.store import forms
+from snowflaked_client.errors import Conflict, InvalidRequest, Unavailable
+
+MAX_DOCUMENTS = 1000
+MAX_DOCUMENT_BYTES = 900_000  # a znode holds 1 MB
+MAX_ESCAPED_NAME = 190  # with its mask of capitals, and as a draft, it fits a file name's 255 bytes
+MAX_TURN_WAIT_S = 10.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Document:
+    """`body` is None where the stored document is damaged or of a newer format, and `problem` says why.
+
+    Watchers get the last good body and its version in that case, if there is one, with `problem` set.
+    Versions count from 1, and do so again after a deletion. Nobody may change a body.
+    """
+
+    body: Mapping[str, Any] | None
+    version: int
+    problem: str | None = None
+
+
+Listener = Callable[[Mapping[str, Document]], None]
+Check = Callable[[str, Mapping[str, Any]], object]
+
+
+class Stored(NamedTuple):
+    data: bytes
+    version: int | None = None  # None where it is in the data
+
+
+class _Seen(NamedTuple):
+    fingerprint: int
+    document: Document
+    newer: bool
+
+
+class Store(ABC):
+    """Reads and changes take turns, so watchers never see an older state after a newer one."""
+
+    def __init__(self, collection: str) -> None:
+        self._collection = collection
+        self._loaded = False
+        self._changed = False
+        self._seen: dict[str, _Seen] = {}  # as stored
+        self._served: dict[str, Document] = {}  # as watchers see it
+        self._listeners: list[Listener] = []
+        self._checks: list[Check] = []
+        self._lock = asyncio.Lock()
+
+    def watch(self, listener: Listener, check: Check | None = None) -> None:
+        """Calls the listener with the whole collection once it is loaded, and after every change.
+
+        A document that did not change is the same object as last time. `check(name, body)` raises
+        UserError or InvalidRequest for a body that makes no sense, which then counts as damaged and so
+        never replaces the last good copy. Give it before `start`.
+        """
+        self._listeners.append(listener)
+        if check:
+            self._checks.append(check)
+        if self._loaded:
+            listener(dict(self._served))
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Loads what can be had without waiting for ZooKeeper."""
+
+    @abstractmethod
+    async def close(self) -> None: ...
+
+    async def read(self, name: str) -> Document | None:
+        """The document as it is stored now."""
+        async with self._turn():
+            seen = await self._current(name)
+        return seen.document if seen else None
+
+    async def write(self, name: str, body: Mapping[str, Any], expected_version: int) -> Document:
+        """Compare-and-set, where version 0 means that the document must be new."""
+        # Shielded, so that watchers hear of the change even if the caller has gone.
+        return await asyncio.shield(self._write(name, body, expected_version))
+
+    async def delete(self, name: str, expected_version: int) -> None:
+        """Raises Conflict where the document is gone, or is at another version."""
+        await asyncio.shield(self._delete(name, expected_version))
+
+    @abstractmethod
+    async def _fetch(self, name: str) -> Stored | None: ...
+
+    @abstractmethod
+    async def _count(self) -> int: ...
+
+    @abstractmethod
+    def _encode(self, body: Mapping[str, Any], version: int) -> bytes: ...
+
+    @abstractmethod
+    async def _put(self, name: str, data: bytes, expected_version: int) -> Stored | None:
+        """None where someone else changed it first."""
+
+    @abstractmethod
+    async def _remove(self, name: str, expected_version: int) -> bool:
+        """False where someone else changed it first."""
+
+    async def _write(self, name: str, body: Mapping[str, Any], expected_version: int) -> Document:
+        data = self._encode(body, expected_version + 1)
+        if len(data) > MAX_DOCUMENT_BYTES:
+            raise InvalidRequest(
+                f"{self._title(name)} would take {len(data):,} bytes to store, and the limit is"
+                f" {MAX_DOCUMENT_BYTES:,}. Make it smaller."
+            )
+        async with self._turn():
+            await self._expect(name, expected_version)
+            if expected_version == 0 and await self._count() >= MAX_DOCUMENTS:
+                raise InvalidRequest(
+                    f"There are {MAX_DOCUMENTS:,} stored {self._collection}, which is the limit. Remove one first."
+                )
+            stored = await self._put(name, data, expected_version)
+            if stored is None:
+                raise self._conflict(name)
+            self._note(name, stored)
+            return self._seen[name].document
+
+    async def _delete(self, name: str, expected_version: int) -> None:
+        async with self._turn():
+            await self._expect(name, expected_version)
+            if expected_version == 0 or not await self._remove(name, expected_version):
+                raise self._conflict(name)
+            self._note(name, None)
+
+    async def _expect(self, name: str, version: int) -> None:
+        seen = await self._current(name)
+        if seen and seen.newer:
+            raise InvalidRequest(f"{seen.document.problem} Change it through a newer server.")
+        if version != (seen.document.version if seen else 0):
+            raise self._conflict(name)
+
+    async def _current(self, name: str) -> _Seen | None:
+        if not 0 < len(forms.to_znode_name(name)) <= MAX_ESCAPED_NAME:
+            raise InvalidRequest(f"{name!r:.80} cannot be stored. Use a name of 1 to 128 letters and digits.")
+        self._note(name, await self._fetch(name))
+        return self._seen.get(name)
+
+    @contextlib.asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """Holds the lock, and then tells the watchers of whatever was noted meanwhile."""
+        try:
+            async with asyncio.timeout(MAX_TURN_WAIT_S):
+                await self._lock.acquire()
+        except TimeoutError:
+            raise Unavailable(f"The store of {self._collection} is busy or stalled. Try again.") from None
+        try:
+            yield
+        finally:
+            self._lock.release()
+            self._publish()
+
+    def _note(self, name: str, stored: Stored | None) -> None:
+        """Records what is stored under a name now."""
+        if stored is None:
+            self._seen.pop(name, None)
+            self._changed |= self._served.pop(name, None) is not None
+            return
+        before = self._seen.get(name)
+        if before and before.fingerprint == hash(stored):
+            return
+        decoded = self._decode(name, stored.data)
+        version = stored.version or decoded.version or (before.document.version if before else 1)
+        problem = decoded.problem and f"{self._title(name)} {decoded.problem.removesuffix('.')}."
+        document = Document(decoded.body, version, problem)
+        self._seen[name] = _Seen(hash(stored), document, decoded.newer)
+        last = self._served.get(name)
+        if problem and last and last.body is not None:
+            log.error("%s Its last good version, %d, stays in use.", problem, last.version)
+            document = replace(last, problem=problem)
+        elif problem:
+            log.error("%s There is no good copy to use.", problem)
+        if document != last:
+            self._served[name] = document
+            self._changed = True
+
+    def _decode(self, name: str, data: bytes) -> forms.Decoded:
+        decoded = forms.decode(data)
+        if decoded.body is not None:
+            try:
+                for check in self._checks:
+                    check(name, decoded.body)
+            except (UserError, InvalidRequest) as error:
+                return forms.Decoded(None, decoded.version, f"is damaged: {error}")
+        return decoded
+
+    def _mark_loaded(self) -> None:
+        self._changed |= not self._loaded
+        self._loaded = True
+
+    def _publish(self) -> None:
+        if not (self._loaded and self._changed):
+            return
+        self._changed = False
+        for listener in self._listeners:
+            try:
+                listener(dict(self._served))
+            except Exception:  # one watcher's fault must not end the watching
+                log.exception("A watcher of the %s failed", self._collection)
+
+    def _title(self, name: str) -> str:
+        return f"{name!r} in the stored {self._collection}"
+
+    def _conflict(self, name: str) -> Conflict:
+        return Conflict(f"{self._title(name)} was changed by someone else. Read it again.")

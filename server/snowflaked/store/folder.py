@@ -1,0 +1,51 @@
+"""A directory with a file for each document. Every function blocks on the disk."""
+
+import logging
+from pathlib import Path
+
+from snowflaked.files.durable import sync_directory, write_durably
+from snowflaked.store import forms
+
+log = logging.getLogger(__name__)
+
+
+def names(directory: Path) -> list[str]:
+    if not directory.exists():
+        return []
+    return sorted(name for path in directory.iterdir() if (name := forms.from_file_name(path.name)))
+
+
+def read(directory: Path, name: str) -> bytes | None:
+    try:
+        return (directory / forms.to_file_name(name)).read_bytes()
+    except FileNotFoundError:
+        return None
+
+
+def read_all(directory: Path) -> dict[str, bytes]:
+    """A file that cannot be read comes back empty, and so counts as damaged rather than absent."""
+    found = {}
+    for name in names(directory):
+        try:
+            found[name] = read(directory, name) or b""
+        except OSError as error:
+            log.error("Cannot read %s: %s", error.filename, error.strerror)
+            found[name] = b""
+    return found
+
+
+def create(directory: Path) -> None:
+    if not directory.is_dir():
+        create(directory.parent)
+        directory.mkdir(mode=0o700, exist_ok=True)
+        sync_directory(directory.parent)
+
+
+def write(directory: Path, name: str, data: bytes) -> None:
+    create(directory)
+    write_durably(directory / forms.to_file_name(name), data)
+
+
+def remove(directory: Path, name: str) -> None:
+    (directory / forms.to_file_name(name)).unlink(missing_ok=True)
+    sync_directory(directory)

@@ -1,0 +1,159 @@
+"""The store of a cluster: a znode for each document, watched by every server."""
+
+import asyncio
+import contextlib
+import functools
+import logging
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from snowflaked.store import forms
+from snowflaked.store.cache import Cache
+from snowflaked.store.documents import Document, Store, Stored
+from snowflaked.zookeeper import Session, Unreachable, Znode
+from snowflaked_client.errors import Unavailable
+
+# A watch does not say which znode fired it. One callback for each name would grow without bound, so names
+# share this many, and a change rereads only the names that share its callback.
+WATCH_GROUPS = 256
+READS_AT_ONCE = 16
+RETRY_S = 0.5
+
+log = logging.getLogger(__name__)
+
+
+class ZooKeeperStore(Store):
+    """A document's version is its znode's plus one."""
+
+    def __init__(self, session: Session, collection: str, cache_directory: Path) -> None:
+        super().__init__(collection)
+        self._session = session
+        self._path = f"{session.root}/{collection}"
+        self._cache = Cache(cache_directory)
+        self._cache_is_whole = False
+        self._watched: set[str] = set()  # the names whose watch has not fired since they were read
+        self._watches = [functools.partial(self._group_changed, group) for group in range(WATCH_GROUPS)]
+        self._stale_groups: set[int] = set()
+        self._stale = asyncio.Event()
+        self._follower: asyncio.Task[None] | None = None
+        self.watch(self._cache.keep)
+
+    async def start(self) -> None:
+        async with self._turn():
+            copies, self._cache_is_whole = await self._cache.load()
+            for name, data in copies.items():
+                self._note(name, Stored(data))
+                await asyncio.sleep(0)
+            if self._cache_is_whole and not self._session.connected:
+                self._mark_loaded()
+        self._session.on_connect(self._reconnected)
+        self._reconnected()
+        self._follower = asyncio.create_task(self._follow())
+
+    async def close(self) -> None:
+        if self._follower:
+            self._follower.cancel()
+            await asyncio.wait([self._follower])
+        self._listeners.clear()
+        await self._cache.close()
+
+    async def write(self, name: str, body: Mapping[str, Any], expected_version: int) -> Document:
+        document = await super().write(name, body, expected_version)
+        await self._cache.flush()
+        return document
+
+    async def delete(self, name: str, expected_version: int) -> None:
+        await super().delete(name, expected_version)
+        await self._cache.flush()
+
+    async def _fetch(self, name: str) -> Stored | None:
+        await self._session.sync()
+        if not self._loaded:  # or watchers would not hear of this server's own write before it returns
+            await self._refresh()
+        return _stored(await self._session.get(self._znode(name)))
+
+    async def _count(self) -> int:
+        return len(await self._session.children(self._path))
+
+    def _encode(self, body: Mapping[str, Any], version: int) -> bytes:
+        return forms.encode(body)
+
+    async def _put(self, name: str, data: bytes, expected_version: int) -> Stored | None:
+        with self._in_doubt(name):
+            if expected_version == 0:
+                return Stored(data, 1) if await self._session.create(self._znode(name), data) else None
+            return _stored(await self._session.set(self._znode(name), data, expected_version - 1))
+
+    async def _remove(self, name: str, expected_version: int) -> bool:
+        with self._in_doubt(name):
+            return await self._session.delete(self._znode(name), expected_version - 1)
+
+    @contextlib.contextmanager
+    def _in_doubt(self, name: str) -> Iterator[None]:
+        try:
+            yield
+        except Unreachable as error:
+            raise Unavailable(
+                f"{error} The change to {self._title(name)} may have happened: look before you try again."
+            ) from None
+
+    def _znode(self, name: str) -> str:
+        return f"{self._path}/{forms.to_znode_name(name)}"
+
+    def _group_changed(self, group: int) -> None:
+        self._stale_groups.add(group)
+        self._stale.set()
+
+    def _reconnected(self) -> None:
+        self._stale_groups.update(range(WATCH_GROUPS))
+        self._stale.set()
+
+    async def _follow(self) -> None:
+        complaint = None
+        while True:
+            await self._stale.wait()
+            self._stale.clear()
+            try:
+                async with self._turn():
+                    await self._refresh()
+                complaint = None
+            except Unavailable as error:
+                if self._cache_is_whole:
+                    self._mark_loaded()
+                    self._publish()
+                if self._session.connected:  # otherwise the next connection wakes us
+                    if complaint != str(error):
+                        log.warning("Cannot read the %s: %s", self._collection, complaint := str(error))
+                    await asyncio.sleep(RETRY_S)
+                    self._stale.set()
+
+    async def _refresh(self) -> None:
+        """Reads every document that is new, or whose watch has fired, and sets its watch again."""
+        listed = await self._session.children(self._path, self._stale.set)
+        names = {name for child in listed if (name := _name_of(child))}
+        groups, self._stale_groups = self._stale_groups, set()
+        self._watched = {name for name in self._watched & names if hash(name) % WATCH_GROUPS not in groups}
+        for name in self._seen.keys() - names:
+            self._note(name, None)
+        unread = sorted(names - self._watched)
+        for at in range(0, len(unread), READS_AT_ONCE):
+            reads = (self._read_and_watch(name) for name in unread[at : at + READS_AT_ONCE])
+            # All are awaited even if one fails: a straggler must not note anything out of turn.
+            for failure in await asyncio.gather(*reads, return_exceptions=True):
+                if failure:
+                    raise failure
+        self._mark_loaded()
+
+    async def _read_and_watch(self, name: str) -> None:
+        znode = await self._session.get(self._znode(name), self._watches[hash(name) % WATCH_GROUPS])
+        self._note(name, _stored(znode))
+        if znode:
+            self._watched.add(name)
+
+
+_name_of = functools.lru_cache(maxsize=4096)(forms.from_znode_name)  # every change lists every name
+
+
+def _stored(znode: Znode | None) -> Stored | None:
+    return Stored(znode.data, znode.version + 1) if znode else None
