@@ -1,1 +1,63 @@
 """The Python client of snowflaked."""
+
+from snowflaked_client._client import Client
+from snowflaked_client._values import (
+    IdLayout,
+    IdParts,
+    LedgerChunk,
+    LedgerPage,
+    LedgerSpan,
+    Quota,
+    Ring,
+    ServerInfo,
+    Trace,
+)
+from snowflaked_client._zookeeper import ZooKeeperConfig
+from snowflaked_client.errors import (
+    ClientClosed,
+    Conflict,
+    DeadlineExceeded,
+    InvalidRequest,
+    InvalidSystemClock,
+    InvalidUserAgentError,
+    NotFound,
+    OutcomeUnknown,
+    ProtocolError,
+    RateLimited,
+    ServerError,
+    SnowflakedError,
+    TlsError,
+    Unauthorized,
+    Unavailable,
+    UnsupportedCall,
+)
+
+__all__ = [
+    "Client",
+    "ClientClosed",
+    "Conflict",
+    "DeadlineExceeded",
+    "IdLayout",
+    "IdParts",
+    "InvalidRequest",
+    "InvalidSystemClock",
+    "InvalidUserAgentError",
+    "LedgerChunk",
+    "LedgerPage",
+    "LedgerSpan",
+    "NotFound",
+    "OutcomeUnknown",
+    "ProtocolError",
+    "Quota",
+    "RateLimited",
+    "Ring",
+    "ServerError",
+    "ServerInfo",
+    "SnowflakedError",
+    "TlsError",
+    "Trace",
+    "Unauthorized",
+    "Unavailable",
+    "UnsupportedCall",
+    "ZooKeeperConfig",
+]

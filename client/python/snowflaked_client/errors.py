@@ -51,3 +51,34 @@ class Conflict(SnowflakedError):
 
 class Unauthorized(SnowflakedError):
     """The admin token is missing or wrong."""
+
+
+# The rest are the client's own.
+
+
+class DeadlineExceeded(SnowflakedError):
+    """No server answered within `timeout_s`. The message names each one that was tried, and what happened."""
+
+
+class ProtocolError(SnowflakedError):
+    """What came back is not Thrift, or not the answer to the call that was made."""
+
+
+class TlsError(SnowflakedError):
+    """One side refused the other's certificate, or the server does not speak TLS."""
+
+
+class OutcomeUnknown(SnowflakedError):
+    """A change was sent, and may or may not have been made. It was not sent again."""
+
+
+class UnsupportedCall(SnowflakedError):
+    """The server does not have this call."""
+
+
+class ServerError(SnowflakedError):
+    """The server failed with an error that the IDL does not name."""
+
+
+class ClientClosed(SnowflakedError):
+    """The client was used after `close()`."""

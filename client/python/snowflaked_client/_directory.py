@@ -1,0 +1,106 @@
+"""Where a client's list of servers comes from: its settings, or a thread that follows ZooKeeper."""
+
+import contextlib
+import threading
+from collections.abc import Iterable
+from time import monotonic
+from typing import Any
+
+from snowflaked_client._address import Address
+from snowflaked_client._servers import Server, Servers
+from snowflaked_client._settings import Settings
+from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, LiveServer, ZooKeeperConfig, new_kazoo, root_path
+
+READ_TIMEOUT_S = 5.0
+RETRY_S = 1.0
+REFRESH_S = 60.0  # watches bring every change; this is in case one is ever lost
+
+
+class Directory:
+    """Keeps `servers` up to date. While there are none, `problem` says why."""
+
+    def __init__(self, settings: Settings, inherited: Iterable[Server]) -> None:
+        known: dict[Address, int | None] = {server.address: server.datacenter_id for server in inherited}
+        self.servers = Servers(known or dict.fromkeys(settings.addresses), settings.datacenter_id)
+        self.problem = ""
+        self._kazoo: Any = None
+        self._closed = False
+        self._wake = threading.Event()
+        if config := settings.zookeeper:
+            self.problem = _out_of_reach(config)
+            threading.Thread(
+                target=self._run, args=[config], name="snowflaked-discovery", daemon=True
+            ).start()
+
+    def close(self) -> None:
+        """The thread ends its session by itself: kazoo's `stop` can block for as long as a connect does."""
+        self._closed = True
+        self._wake.set()
+
+    def disown(self) -> None:
+        """In a forked child, which has kazoo's sockets but not its threads. `stop` would end the session."""
+        connection = getattr(self._kazoo, "_connection", None)
+        for name in ("_socket", "_read_sock", "_write_sock"):
+            if inherited := getattr(connection, name, None):
+                inherited.close()
+
+    def _run(self, config: ZooKeeperConfig) -> None:
+        while not self._closed:
+            try:
+                self._kazoo = kazoo = new_kazoo(config)
+                kazoo.add_listener(self._on_event)
+                try:
+                    kazoo.start_async()
+                    self._follow(kazoo, config)
+                finally:
+                    kazoo.stop()
+                    kazoo.close()
+            except Exception as error:  # whatever it is, the last list stays and we go on trying
+                self.problem = f"ZooKeeper at {config.hosts} cannot be used: {error!r}."
+                self._wake.wait(RETRY_S)
+                self._wake.clear()
+
+    def _on_event(self, _: object) -> None:
+        self._wake.set()
+
+    def _follow(self, kazoo: Any, config: ZooKeeperConfig) -> None:
+        """Returns after a long outage: a rebuilt ensemble refuses a client that has seen a later zxid."""
+        lost_at = None
+        while True:
+            self._wake.clear()
+            if self._closed:
+                return
+            # The listener runs just before kazoo counts itself connected, but after its state has changed.
+            if kazoo.state == "CONNECTED" and self._read(kazoo, config):
+                lost_at = None
+            elif lost_at is None:
+                lost_at = monotonic()
+            elif monotonic() - lost_at > SESSION_TIMEOUT_S:
+                return
+            self._wake.wait(REFRESH_S if lost_at is None else RETRY_S)
+
+    def _read(self, kazoo: Any, config: ZooKeeperConfig) -> bool:
+        """Reads the list and sets every watch anew, since kazoo drops them with each connection."""
+        from kazoo.exceptions import KazooException, NoNodeError
+
+        path, bodies = root_path(config) + "/servers", []
+        try:
+            if kazoo.exists_async(path, self._on_event).get(timeout=READ_TIMEOUT_S):
+                names = kazoo.get_children_async(path, self._on_event).get(timeout=READ_TIMEOUT_S)
+                # Each child is watched too: one can be replaced under its name, with another address.
+                for read in [kazoo.get_async(f"{path}/{name}", self._on_event) for name in sorted(names)]:
+                    with contextlib.suppress(NoNodeError):
+                        bodies.append(read.get(timeout=READ_TIMEOUT_S)[0] or b"")
+        except (KazooException, kazoo.handler.timeout_exception) as error:
+            self.problem = f"ZooKeeper at {config.hosts} did not let {path} be read: {error!r}."
+            return False
+        self.problem = f"ZooKeeper lists none in {path}. Is a server running with --zookeeper {config.hosts}?"
+        live = filter(None, map(LiveServer.from_json, bodies))
+        # An empty list more often means that the servers lost their sessions than that all of them are gone.
+        if datacenters := {server.address: server.datacenter_id for server in live}:
+            self.servers.replace(datacenters)
+        return True
+
+
+def _out_of_reach(config: ZooKeeperConfig) -> str:
+    return f"ZooKeeper at {config.hosts} has not answered. Is it running, and are its TLS and login right?"

@@ -1,0 +1,134 @@
+"""What has gone wrong in one call: whom to ask again, when, and what to tell the caller in the end."""
+
+import math
+import random
+import re
+import sys
+from typing import NamedTuple
+
+from snowflaked_client._address import DEFAULT_PORT
+from snowflaked_client._servers import Server
+from snowflaked_client.errors import (
+    DeadlineExceeded,
+    InvalidSystemClock,
+    ProtocolError,
+    ServerError,
+    SnowflakedError,
+    TlsError,
+    Unavailable,
+    UnsupportedCall,
+)
+
+BACKOFF_S = (0.02, 0.5)  # after a server's first failure in a call, and at most; it doubles in between
+
+# Any other error is the answer to the call, and would be the same elsewhere.
+REFUSALS = (InvalidSystemClock, Unavailable)
+FAULTS = (OSError, ProtocolError, ServerError, UnsupportedCall, *REFUSALS)
+
+_CLOCK_WAIT = re.compile(r"Refusing to generate id for ([0-9]{1,18}) milliseconds")
+_CURES: dict[type[SnowflakedError], str] = {
+    ProtocolError: f"Is that snowflaked's Thrift port ({DEFAULT_PORT} by default), and do both sides use TLS"
+    " or neither?",
+    TlsError: "Check that the server uses TLS, that its certificate is for that host name and from a CA"
+    " that the client trusts, and whether it wants a client certificate.",
+    UnsupportedCall: "A 2010 Snowflake server only gives IDs: call a snowflaked server.",
+    ServerError: "See the server's log.",
+}
+
+
+class _Failure(NamedTuple):
+    error: Exception
+    times: int
+    retry_at: float  # infinite where this call has no more hope of the server
+
+
+class Failures:
+    def __init__(self, deadline: float, *, waits: bool) -> None:
+        """`waits` says whether a server that refuses is asked again."""
+        self._deadline = deadline
+        self._waits = waits
+        self._last: dict[Server, _Failure] = {}
+
+    def add(self, server: Server, error: Exception, now: float) -> None:
+        earlier = self._last.get(server)
+        if earlier and now >= self._deadline and isinstance(error, TimeoutError):
+            return  # the deadline cut this attempt short, and the one before says more
+        times = earlier.times + 1 if earlier else 1
+        backoff_s = min(BACKOFF_S[0] * 2 ** min(times - 1, 16), BACKOFF_S[1]) * random.uniform(0.5, 1)
+        if isinstance(error, REFUSALS) and self._waits:
+            ready_at = now + _wait_ms(error) / 1000
+            # It is asked again sooner, in case the cause goes away: a clock can be put right.
+            retry_at = now + backoff_s if ready_at < self._deadline else math.inf
+        elif isinstance(error, OSError) and not _is_tls(error):
+            retry_at = now + backoff_s
+        else:
+            retry_at = math.inf
+        self._last[server] = _Failure(error, times, retry_at)
+
+    def due(self, servers: list[Server], now: float) -> list[Server]:
+        """Those to choose from now: all that are untried, before any is asked again."""
+        untried = [server for server in servers if server not in self._last]
+        return untried or [server for server in servers if self._last[server].retry_at <= now]
+
+    def next_due(self, servers: list[Server]) -> float:
+        return min(self._last[server].retry_at for server in servers)
+
+    def error(self, timeout_s: float) -> SnowflakedError:
+        errors = [failure.error for failure in self._last.values()]
+        report = "; ".join(f"{server.address}: {explain(last.error)}" for server, last in self._last.items())
+        for error in errors:
+            if isinstance(error, REFUSALS):
+                error.add_note(f"Tried {report}")
+                return error
+        kinds = [TlsError if _is_tls(error) else type(error) for error in errors]
+        cures = " ".join(dict.fromkeys(map(_cure, errors, kinds)))
+        if all(kind in _CURES for kind in kinds):
+            return next(kind for kind in _CURES if kind in kinds)(f"{report}. {cures}")
+        return DeadlineExceeded(f"No server answered within {timeout_s:g} s. {report}. {cures}")
+
+
+def _wait_ms(error: InvalidSystemClock | Unavailable) -> int:
+    if isinstance(error, Unavailable):
+        return error.retry_after_ms or 0
+    match = _CLOCK_WAIT.search(error.message)
+    return int(match[1]) if match else 0
+
+
+def _is_tls(error: Exception) -> bool:
+    """Whether TLS itself said no, as opposed to a connection under it that was lost."""
+    ssl = sys.modules.get("ssl")  # with no ssl there is no TLS, and importing it is slow
+    return bool(
+        ssl
+        and isinstance(error, ssl.SSLError)
+        and not isinstance(error, ssl.SSLEOFError | ssl.SSLZeroReturnError | ssl.SSLSyscallError)
+    )
+
+
+def explain(error: Exception) -> str:
+    if isinstance(error, SnowflakedError):
+        return error.message.rstrip(".")
+    if _is_tls(error):
+        reason = getattr(error, "verify_message", None) or getattr(error, "reason", None) or error
+        return f"TLS failed ({str(reason).rstrip('.')})"
+    if isinstance(error, TimeoutError):
+        return "timed out"
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused"
+    if _hung_up(error):
+        return "it closed the connection without an answer"
+    return str(getattr(error, "strerror", None) or error)
+
+
+def _hung_up(error: Exception) -> bool:
+    lost = isinstance(error, ConnectionError) or type(error).__module__ == "ssl"
+    return lost and not isinstance(error, ConnectionRefusedError)
+
+
+def _cure(error: Exception, kind: type) -> str:
+    if kind in _CURES:
+        return _CURES[kind]
+    if isinstance(error, TimeoutError):
+        return "Is the server stopped, overloaded or behind a firewall, and is that its Thrift port?"
+    if _hung_up(error):
+        return "Is that the Thrift port, and does the server want TLS or a client certificate?"
+    return "Is a server running there? Start one with `snowflaked serve`, or correct the address."

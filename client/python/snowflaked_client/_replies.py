@@ -1,0 +1,104 @@
+"""Turns the body of a reply, which the reader has checked, into a value or an error."""
+
+import functools
+import re
+import struct
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from snowflaked_client import errors
+from snowflaked_client._wire.bounds import I32, STRING, Message
+from snowflaked_client._wire.idl import load_idl
+
+_UNKNOWN_METHOD = 1
+_NAMED = re.compile(r"(?P<name>\w+): (?P<text>.*?)(?: retry_after_ms=(?P<wait>[0-9]{1,18}))?", re.DOTALL)
+_DECLARED = {
+    error.__name__: error
+    for error in (
+        errors.InvalidUserAgentError,
+        errors.InvalidSystemClock,
+        errors.InvalidRequest,
+        errors.Unavailable,
+        errors.RateLimited,
+        errors.NotFound,
+        errors.Conflict,
+        errors.Unauthorized,
+    )
+}
+
+
+def read_i64(message: Message) -> int:
+    if len(message.body) == 12 and message.body.startswith(b"\x0a\0\0"):
+        return int.from_bytes(message.body[3:11], signed=True)
+    number: int = read_result(int, message)
+    return number
+
+
+def read_ids(count: int, message: Message) -> list[int]:
+    body = message.body
+    if len(body) == 9 + 8 * count and body.startswith(b"\x0f\0\0\x0a" + count.to_bytes(4)):
+        return list(struct.unpack_from(f"!{count}q", body, 8))
+    ids: list[int] = read_result(list[int], message)
+    if len(ids) != count or not ids:
+        raise errors.ProtocolError(f"it sent {len(ids):,} IDs where {count:,} were asked for")
+    return ids
+
+
+def read_result(shape: Any, message: Message) -> Any:
+    """The result as a value of the type `shape`. Raises the exception that the reply holds instead."""
+    from snowflaked_client._wire.codec import decode
+
+    idl, name = load_idl(), message.name.decode() + "_result"
+    fields = vars(decode(message, getattr(idl.Snowflaked, name, None) or getattr(idl.Snowflake, name)))
+    success = fields.pop("success", None)
+    for error in fields.values():
+        if error is not None:
+            details = {key: value for key, value in vars(error).items() if value is not None}
+            details["message"] = str(error.message)
+            raise _DECLARED[type(error).__name__](**details)
+    return _convert(shape, success)
+
+
+_field_types = functools.cache(get_type_hints)
+
+
+def _convert(shape: Any, value: Any) -> Any:
+    if type(value) is shape:
+        return value
+    origin, inner = get_origin(shape), get_args(shape)
+    if value is None:
+        if shape is None or type(None) in inner:
+            return None
+    elif type(None) in inner:
+        return _convert(inner[0], value)
+    elif origin is list:
+        return [_convert(inner[0], item) for item in value]
+    elif origin is dict:
+        return {_convert(str, node.name): 1 if node.weight is None else node.weight for node in value}
+    elif origin is Literal:
+        if 0 < value <= len(inner):
+            return inner[value - 1]
+    elif hasattr(value, "thrift_spec"):
+        return shape(**{key: _convert(of, getattr(value, key)) for key, of in _field_types(shape).items()})
+    raise errors.ProtocolError(f"its reply has {value!r:.40} in place of {getattr(shape, '__name__', shape)}")
+
+
+def application_error(message: Message) -> errors.SnowflakedError:
+    """Reads a TApplicationException by hand: loading thriftpy2 would hold up a failover."""
+    body, at, text, kind = message.body, 0, "", 0
+    while body[at] in (STRING, I32):
+        number = int.from_bytes(body[at + 3 : at + 7])
+        if body[at] == STRING:
+            text = body[at + 7 : at + 7 + number].decode(errors="replace")
+            at += number
+        else:
+            kind = number
+        at += 7
+    if kind == _UNKNOWN_METHOD:
+        return errors.UnsupportedCall(f"it has no call {message.name.decode()}")
+    named = _NAMED.fullmatch(text)
+    if not named or named["name"] not in _DECLARED:
+        return errors.ServerError(f"it failed with {text!r:.300}")
+    error = _DECLARED[named["name"]](named["text"])
+    if named["wait"] and isinstance(error, errors.Unavailable | errors.RateLimited):
+        error.retry_after_ms = int(named["wait"])
+    return error

@@ -1,0 +1,68 @@
+"""IDs for `get_id`, fetched in batches: for callers that were merged, or ahead of need."""
+
+from collections import deque
+from time import monotonic
+
+from snowflaked_client._caller import Caller
+from snowflaked_client._calls import MAX_BATCH
+from snowflaked_client._connection import Gate
+from snowflaked_client.errors import DeadlineExceeded, InvalidRequest, RateLimited
+
+REMEMBER_MAX_COUNT_S = 60.0  # a quota can be raised
+
+
+class Supply:
+    def __init__(self, caller: Caller, gate: Gate) -> None:
+        self._caller = caller
+        self._gate = gate  # one refill at a time
+        self._stock: tuple[deque[int], float] = (deque(), 0.0)  # with the time at which it is too old
+        self._max_count = (MAX_BATCH, 0.0)  # with the time at which it is forgotten
+
+    async def fetch(self, wanted: int, deadline: float) -> list[int]:
+        """At least one ID, and as many more of those wanted as a server gives in one batch."""
+        calls = self._caller.settings.calls
+        max_count, forget_at = self._max_count
+        count = min(wanted, max_count if monotonic() < forget_at else MAX_BATCH)
+        while count > 1:
+            try:
+                return await self._caller.call(calls.get_ids(count), deadline)
+            except InvalidRequest as error:
+                if error.max_count is None or error.max_count >= count:
+                    raise
+                count = error.max_count
+                self._max_count = (count, monotonic() + REMEMBER_MAX_COUNT_S)
+            except RateLimited:
+                count //= 10  # the batch was our idea, and the quota may still have room for less
+        return [await self._caller.call(calls.one_id, deadline)]
+
+    def take(self) -> int | None:
+        """A prefetched ID, if there is a fresh one. `popleft` is atomic, so no two threads get the same."""
+        ids, stale_at = self._stock
+        if monotonic() < stale_at:
+            try:
+                return ids.popleft()
+            except IndexError:
+                pass
+        return None
+
+    async def refill_and_take(self, deadline: float) -> int:
+        settings = self._caller.settings
+        while not self._gate.try_enter():
+            try:
+                await self._gate.enter(deadline)
+                break
+            except TimeoutError:
+                raise DeadlineExceeded(
+                    f"No IDs came within {settings.timeout_s:g} s: another call was fetching them, and its"
+                    " error says why."
+                ) from None
+        try:
+            if (id := self.take()) is not None:
+                return id
+            asked_at = monotonic()  # no ID of the batch is older than this
+            ids = deque(await self.fetch(settings.prefetch, deadline))
+            id = ids.popleft()
+            self._stock = (ids, asked_at + settings.prefetch_max_age_s)
+            return id
+        finally:
+            self._gate.leave()
