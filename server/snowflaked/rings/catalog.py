@@ -1,0 +1,79 @@
+"""The rings in memory, built from their documents a slice at a time."""
+
+import asyncio
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from snowflaked.rings.continuum import Continuum, build
+from snowflaked.rings.spec import RingSpec
+from snowflaked.rings.steps import Steps, T
+from snowflaked.store.documents import Document
+
+SLICE_S = 0.001  # a slice ends with the step that passes this
+
+
+class Built(NamedTuple):
+    continuum: Continuum
+    document: Document
+
+
+async def in_slices(steps: Steps[T]) -> T:
+    """Runs the work, and lets the event loop serve everyone else about once a millisecond."""
+    try:
+        while True:
+            pause_at = time.perf_counter() + SLICE_S
+            while time.perf_counter() < pause_at:
+                next(steps)
+            await asyncio.sleep(0)
+    except StopIteration as done:
+        result: T = done.value
+        return result
+
+
+class Catalog:
+    """`built` follows `documents`. A ring keeps its old points until the new ones are complete."""
+
+    def __init__(self) -> None:
+        self.documents: Mapping[str, Document] = {}
+        self.built: dict[str, Built] = {}
+        self._stale: dict[str, None] = {}  # in the order of their changes
+        self._building = asyncio.Lock()  # two builds at once would double each pause
+        self._builder: asyncio.Task[None] | None = None
+
+    def follow(self, documents: Mapping[str, Document]) -> None:
+        """Every body must be a valid ring."""
+        for name in self.documents.keys() - documents.keys():
+            self.built.pop(name, None)
+            self._stale.pop(name, None)
+        # By identity: a ring that is deleted and made again may be back at the same version.
+        self._stale |= {name: None for name, new in documents.items() if new is not self.documents.get(name)}
+        self.documents = documents
+        if self._stale and (self._builder is None or self._builder.done()):
+            self._builder = asyncio.create_task(self._build_all())
+
+    async def catch_up(self, name: str) -> None:
+        """Returns once lookups see the ring's present document, or a later one."""
+        async with self._building:
+            document = self.documents.get(name)
+            old = self.built.get(name)
+            if document is None or document.body is None:
+                self.built.pop(name, None)
+            elif old and old.document.body == document.body:
+                self.built[name] = Built(old.continuum, document)
+            else:
+                continuum = await in_slices(build(RingSpec.from_checked_body(document.body)))
+                if name in self.documents:
+                    self.built[name] = Built(continuum, document)
+
+    async def close(self) -> None:
+        if self._builder:
+            self._builder.cancel()
+            await asyncio.wait([self._builder])
+
+    async def _build_all(self) -> None:
+        while self._stale:
+            name = next(iter(self._stale))
+            del self._stale[name]
+            await self.catch_up(name)
+            await asyncio.sleep(0)

@@ -1,0 +1,124 @@
+"""One server's rings: lookups from memory, and changes through the store."""
+
+from collections.abc import Mapping, Sequence
+
+from snowflaked.rings.catalog import Built, Catalog, in_slices
+from snowflaked.rings.editor import (
+    REPAIR,
+    SERVERS,
+    RingEditor,
+    Versioned,
+    as_request,
+    check_stored,
+    not_found,
+)
+from snowflaked.rings.spec import (
+    MAX_KEY_CHARACTERS,
+    MAX_KEYS,
+    MAX_NODES,
+    RingSpec,
+    check_ring_name,
+)
+from snowflaked.store.documents import Document, Store
+from snowflaked_client.errors import InvalidRequest, Unavailable
+
+
+class RingService:
+    """Make it before the store starts, so that a stored ring that makes no sense counts as damaged."""
+
+    def __init__(self, store: Store) -> None:
+        self.keys_looked_up = 0
+        self._stored: Mapping[str, Document] | None = None
+        self._servers: Document | None = None
+        self._catalog = Catalog()
+        self._built = self._catalog.built
+        self.editor = RingEditor(store, self._catalog)
+        store.watch(self._store_changed, check_stored)
+
+    async def close(self) -> None:
+        await self._catalog.close()
+
+    @property
+    def built(self) -> Mapping[str, Built]:
+        return self._built
+
+    @property
+    def damaged(self) -> list[str]:
+        """The stored rings that cannot be read, whether or not a last good copy serves."""
+        return [name for name, document in (self._stored or {}).items() if document.problem]
+
+    def set_servers(self, addresses: list[str]) -> None:
+        """With no address, the ring of servers is unavailable."""
+        body = RingSpec(dict.fromkeys(sorted(addresses)[:MAX_NODES], 1)).to_body() if addresses else None
+        if self._servers is None or body != self._servers.body:
+            self._servers = Document(body, self._servers.version + 1 if self._servers else 1)
+            self._publish()
+
+    def lookup(self, ring: str, key: str) -> str:
+        built = self._built.get(ring) or self._find(ring)
+        if len(key) > MAX_KEY_CHARACTERS:
+            raise _long_key(key)
+        self.keys_looked_up += 1
+        return built.continuum.lookup(key)
+
+    async def lookup_many(self, ring: str, keys: Sequence[str]) -> list[str]:
+        continuum = self._find(ring).continuum
+        if len(keys) > MAX_KEYS:
+            raise InvalidRequest(
+                f"One call takes at most {MAX_KEYS:,} keys, not {len(keys):,}. Send them in batches.",
+                MAX_KEYS,
+            )
+        if max(map(len, keys), default=0) > MAX_KEY_CHARACTERS:
+            raise _long_key(max(keys, key=len))
+        self.keys_looked_up += len(keys)
+        return await in_slices(continuum.lookup_many(keys))
+
+    async def lookup_replicas(self, ring: str, key: str, count: int) -> list[str]:
+        continuum = self._find(ring).continuum
+        if len(key) > MAX_KEY_CHARACTERS:
+            raise _long_key(key)
+        with as_request():
+            replicas = await in_slices(continuum.lookup_replicas(key, count))
+        self.keys_looked_up += 1
+        return replicas
+
+    def get(self, name: str) -> Versioned:
+        built = self._find(name)
+        return Versioned(built.continuum.spec, built.document.version)
+
+    def names(self) -> list[str]:
+        if self._stored is None:
+            raise _not_loaded()
+        return sorted({*self._stored, SERVERS})
+
+    def _store_changed(self, documents: Mapping[str, Document]) -> None:
+        self._stored = documents
+        self._publish()
+
+    def _publish(self) -> None:
+        self._catalog.follow({**(self._stored or {}), **({SERVERS: self._servers} if self._servers else {})})
+
+    def _find(self, name: str) -> Built:
+        if built := self._built.get(name):
+            return built
+        with as_request():
+            check_ring_name(name)
+        if name == SERVERS:
+            raise Unavailable("This server does not know the live servers yet. Try again, or try another.")
+        if self._stored is None:
+            raise _not_loaded()
+        if name not in self._stored:
+            raise not_found(name)
+        if self._stored[name].body is None:
+            raise Unavailable(f"{self._stored[name].problem} This server has no good copy. {REPAIR}")
+        raise Unavailable(f"This server is still building the ring {name!r}. Try again.")
+
+
+def _not_loaded() -> Unavailable:
+    return Unavailable("This server has not loaded its rings yet. Try again, or try another.")
+
+
+def _long_key(key: str) -> InvalidRequest:
+    return InvalidRequest(
+        f"The key {key[:40]!r}… has {len(key):,} characters. Shorten it to {MAX_KEY_CHARACTERS:,} or fewer."
+    )

@@ -1,0 +1,64 @@
+"""The ring calls."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from snowflaked.rings.editor import Versioned
+from snowflaked.rings.service import RingService
+from snowflaked_client._wire.idl import load_idl
+from snowflaked_client.errors import InvalidRequest
+
+
+class RingHandlers:
+    def __init__(self, service: RingService) -> None:
+        self._service = service
+        self._editor = service.editor
+        self._idl = load_idl()
+        self._algorithms: dict[int, str] = self._idl.RingAlgorithm._VALUES_TO_NAMES
+
+    def lookup(self, ring: str, key: str) -> str:
+        return self._service.lookup(ring, key)
+
+    async def lookup_many(self, ring: str, keys: list[str]) -> list[str]:
+        return await self._service.lookup_many(ring, keys)
+
+    async def lookup_replicas(self, ring: str, key: str, count: int) -> list[str]:
+        return await self._service.lookup_replicas(ring, key, count)
+
+    def get_ring(self, name: str) -> Any:
+        return self._to_wire(name, self._service.get(name))
+
+    def list_rings(self) -> list[str]:
+        return self._service.names()
+
+    async def put_ring(self, ring: Any) -> Any:
+        if ring.algorithm is not None and ring.algorithm not in self._algorithms:
+            known = ", ".join(f"{name} ({number})" for number, name in self._algorithms.items())
+            raise InvalidRequest(f"{ring.algorithm} is not an algorithm. Use {known}.")
+        algorithm = None if ring.algorithm is None else self._algorithms[ring.algorithm].lower()
+        stored = await self._editor.put(
+            ring.name or "", _pairs(ring.nodes or []), algorithm, ring.virtual_nodes, ring.version
+        )
+        return self._to_wire(ring.name, stored)
+
+    async def delete_ring(self, name: str, version: int | None = None) -> None:
+        await self._editor.delete(name, version or None)
+
+    async def add_ring_nodes(self, name: str, nodes: list[Any]) -> Any:
+        return self._to_wire(name, await self._editor.add_nodes(name, _pairs(nodes)))
+
+    async def remove_ring_nodes(self, name: str, nodes: list[str]) -> Any:
+        return self._to_wire(name, await self._editor.remove_nodes(name, nodes))
+
+    def _to_wire(self, name: str, ring: Versioned) -> Any:
+        return self._idl.Ring(
+            name=name,
+            nodes=[self._idl.RingNode(node, weight) for node, weight in ring.spec.nodes.items()],
+            algorithm=getattr(self._idl.RingAlgorithm, ring.spec.algorithm.upper()),
+            virtual_nodes=ring.spec.virtual_nodes,
+            version=ring.version,
+        )
+
+
+def _pairs(nodes: list[Any]) -> Iterator[tuple[str, int]]:
+    return ((node.name or "", 1 if node.weight is None else node.weight) for node in nodes)
