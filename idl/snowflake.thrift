@@ -5,8 +5,11 @@
  * Generate a client for Snowflaked; it includes the calls of Snowflake.
  */
 
+namespace c_glib Snowflaked
 namespace cpp snowflaked
+namespace d snowflaked
 namespace go snowflaked
+namespace haxe snowflaked
 namespace java snowflaked
 namespace netstd Snowflaked
 namespace perl Snowflaked
