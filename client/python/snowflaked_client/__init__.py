@@ -1,5 +1,7 @@
 """The Python client of snowflaked."""
 
+from typing import TYPE_CHECKING
+
 from snowflaked_client._client import Client
 from snowflaked_client._values import (
     IdLayout,
@@ -32,7 +34,21 @@ from snowflaked_client.errors import (
     UnsupportedCall,
 )
 
+if TYPE_CHECKING:
+    from snowflaked_client._async_client import AsyncClient
+else:
+
+    def __getattr__(name: str) -> object:
+        """Importing asyncio takes longer than all the rest, so only those who ask for it pay."""
+        if name != "AsyncClient":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        from snowflaked_client._async_client import AsyncClient
+
+        return AsyncClient
+
+
 __all__ = [
+    "AsyncClient",
     "Client",
     "ClientClosed",
     "Conflict",

@@ -7,14 +7,21 @@ from typing import Any, TypeVar
 from snowflaked_client._calls import GET_DATACENTER_ID, GET_TIMESTAMP, Call
 from snowflaked_client._connection import Connection, Driver
 from snowflaked_client._directory import Directory
-from snowflaked_client._failures import FAULTS, REFUSALS, Failures, explain
+from snowflaked_client._failures import FAULTS, Failures, explain
 from snowflaked_client._pool import Pool
 from snowflaked_client._servers import Server
 from snowflaked_client._settings import Settings
-from snowflaked_client.errors import ClientClosed, DeadlineExceeded, OutcomeUnknown, UnsupportedCall
+from snowflaked_client.errors import (
+    ClientClosed,
+    DeadlineExceeded,
+    OutcomeUnknown,
+    Unavailable,
+    UnsupportedCall,
+)
 
 PIPELINE = 500  # calls in flight to a 2010 server: few enough that neither side's socket buffer fills
 LIST_POLL_S = 0.01
+IN_DOUBT = "may have happened"  # how a server says that ZooKeeper did not confirm its write
 
 T = TypeVar("T")
 
@@ -44,7 +51,8 @@ class Caller:
                 await self._pause(servers, failures, deadline)
                 continue
             server = self._servers.choose(due, now)
-            until = min(now + self.settings.attempt_s(len(servers)), deadline)
+            attempt_s = self.settings.attempt_s(len(servers))
+            until = min(now + attempt_s, deadline)
             try:
                 if server.datacenter_id is None and self._servers.datacenter_id is not None:
                     server.datacenter_id = await self._attempt(server, GET_DATACENTER_ID, until, deadline)
@@ -53,9 +61,7 @@ class Caller:
                 answer = await self._attempt(server, call, until, deadline)
             except FAULTS as error:
                 failures = failures or Failures(deadline, waits=call.ids is not None)
-                failures.add(server, error, monotonic())
-                if not isinstance(error, UnsupportedCall):
-                    server.failed(monotonic(), silent=isinstance(error, TimeoutError) and until < deadline)
+                failures.add(server, error, monotonic(), cut_short=until - now < attempt_s / 2)
             else:
                 if server.avoid_until:
                     server.recovered()
@@ -78,8 +84,7 @@ class Caller:
 
     async def _attempt(self, server: Server, call: Call[T], until: float, deadline: float) -> T:
         pool = self._pools.get(server) or self._new_pool(server)
-        if not pool.gate.try_enter():
-            await pool.gate.enter(until)
+        await pool.gate.enter(until)
         try:
             connection = pool.take()
             while True:
@@ -144,10 +149,14 @@ async def _change(connection: Connection, server: Server, call: Call[T], until: 
     await connection.call(GET_TIMESTAMP, until)
     try:
         return await connection.call(call, deadline)
-    except (UnsupportedCall, *REFUSALS):
+    except UnsupportedCall:
+        raise
+    except Unavailable as error:
+        if IN_DOUBT in error.message:
+            raise OutcomeUnknown(error.message) from None
         raise
     except FAULTS as error:
         raise OutcomeUnknown(
-            f"{call.name.decode()} was sent to {server.address}, but {explain(error)}. The change may or may"
-            " not have been made: look before you repeat it."
+            f"{call.name.decode()} was sent to {server.address}, but not confirmed: {explain(error)}."
+            " The change may or may not have been made: look before you repeat it."
         ) from error

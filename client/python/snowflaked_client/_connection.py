@@ -4,6 +4,7 @@ The rules are coroutines that wait only through `Driver`, `Gate` and `Connection
 methods never suspend, so it runs the same coroutines to their end with no event loop.
 """
 
+import ipaddress
 import struct
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, TypeVar
@@ -98,9 +99,7 @@ def _answer(call: Call[T], message: Message) -> T:
 
 
 class Gate(Protocol):
-    """Lets a set number of callers in at a time."""
-
-    def try_enter(self) -> bool: ...
+    """Lets a set number of callers in at a time, in the order in which they came."""
 
     async def enter(self, until: float) -> None:
         """Raises TimeoutError."""
@@ -114,3 +113,12 @@ class Driver(Protocol):
     async def sleep(self, seconds: float) -> None: ...
 
     def new_gate(self, places: int) -> Gate: ...
+
+
+def is_numeric(address: Address) -> bool:
+    """Whether a driver can do without the resolver, and so without a thread."""
+    try:
+        ipaddress.ip_address(address.host)
+    except ValueError:
+        return False
+    return True

@@ -70,8 +70,7 @@ class Directory:
             self._wake.clear()
             if self._closed:
                 return
-            # The listener runs just before kazoo counts itself connected, but after its state has changed.
-            if kazoo.state == "CONNECTED" and self._read(kazoo, config):
+            if kazoo.connected and self._read(kazoo, config):
                 lost_at = None
             elif lost_at is None:
                 lost_at = monotonic()

@@ -49,10 +49,14 @@ class Failures:
         self._waits = waits
         self._last: dict[Server, _Failure] = {}
 
-    def add(self, server: Server, error: Exception, now: float) -> None:
+    def add(self, server: Server, error: Exception, now: float, *, cut_short: bool) -> None:
+        """`cut_short` says that the deadline left the attempt too little time for a timeout to mean much."""
         earlier = self._last.get(server)
-        if earlier and now >= self._deadline and isinstance(error, TimeoutError):
-            return  # the deadline cut this attempt short, and the one before says more
+        timed_out = isinstance(error, TimeoutError)
+        if not isinstance(error, UnsupportedCall):
+            server.failed(now, silent=timed_out and not cut_short)
+        if earlier and timed_out and cut_short:
+            error = earlier.error
         times = earlier.times + 1 if earlier else 1
         backoff_s = min(BACKOFF_S[0] * 2 ** min(times - 1, 16), BACKOFF_S[1]) * random.uniform(0.5, 1)
         if isinstance(error, REFUSALS) and self._waits:

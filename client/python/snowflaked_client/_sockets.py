@@ -1,16 +1,15 @@
 """The driver for threads: plain sockets. Its coroutines block, and never suspend."""
 
-import ipaddress
-import queue
 import socket
 import threading
 import time
+from collections import deque
 from collections.abc import Coroutine
 from time import monotonic
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from snowflaked_client._address import Address
-from snowflaked_client._connection import Connection
+from snowflaked_client._connection import Connection, is_numeric
 
 if TYPE_CHECKING:
     import ssl
@@ -52,27 +51,39 @@ class _SocketConnection(Connection):
 
 
 class _ThreadGate:
-    """A queue of passes, which is several times quicker than threading.Semaphore."""
+    """Hands a place straight to the first in line. With a semaphore, a busy thread takes back its own place
+    before a waiting one has woken, and that one starves until its deadline."""
 
     def __init__(self, places: int) -> None:
-        self._passes: queue.SimpleQueue[bool] = queue.SimpleQueue()
-        for _ in range(places):
-            self.leave()
-
-    def try_enter(self) -> bool:
-        try:
-            return self._passes.get_nowait()
-        except queue.Empty:
-            return False
+        self._free = places
+        self._line: deque[threading.Lock] = deque()
+        self._lock = threading.Lock()
 
     async def enter(self, until: float) -> None:
+        with self._lock:
+            if self._free:
+                self._free -= 1
+                return
+            turn = threading.Lock()
+            turn.acquire()
+            self._line.append(turn)
         try:
-            self._passes.get(timeout=_left(until))
-        except queue.Empty:
-            raise TimeoutError from None
+            if not turn.acquire(timeout=_left(until)):
+                raise TimeoutError
+        except BaseException:
+            with self._lock:
+                if turn in self._line:
+                    self._line.remove(turn)
+                    raise
+            self.leave()  # the place came just as we gave up
+            raise
 
     def leave(self) -> None:
-        self._passes.put(True)
+        with self._lock:
+            if self._line:
+                self._line.popleft().release()
+            else:
+                self._free += 1
 
 
 class SocketDriver:
@@ -109,10 +120,8 @@ def _connect(address: Address, until: float) -> socket.socket:
 
 def _resolve(address: Address, until: float) -> list[str]:
     """The resolver has no timeout, so a name is looked up in a thread that the deadline can leave behind."""
-    try:
-        return [str(ipaddress.ip_address(address.host))]
-    except ValueError:
-        pass
+    if is_numeric(address):
+        return [address.host]
     found: list[list[str] | OSError] = []
 
     def look_up() -> None:

@@ -47,15 +47,13 @@ class Supply:
 
     async def refill_and_take(self, deadline: float) -> int:
         settings = self._caller.settings
-        while not self._gate.try_enter():
-            try:
-                await self._gate.enter(deadline)
-                break
-            except TimeoutError:
-                raise DeadlineExceeded(
-                    f"No IDs came within {settings.timeout_s:g} s: another call was fetching them, and its"
-                    " error says why."
-                ) from None
+        try:
+            await self._gate.enter(deadline)
+        except TimeoutError:
+            raise DeadlineExceeded(
+                f"No IDs came within {settings.timeout_s:g} s. Another call was fetching them all that time:"
+                " see its error."
+            ) from None
         try:
             if (id := self.take()) is not None:
                 return id
