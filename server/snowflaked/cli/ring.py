@@ -1,0 +1,269 @@
+"""`snowflaked ring`: change, inspect and query the hash rings."""
+
+import contextlib
+import itertools
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import click
+
+from snowflaked.cli.options import FILE, Command, Target, admin_options, json_option, server_options
+from snowflaked.cli.output import print_json, print_table, printable, warn
+from snowflaked.cli.ring_keys import batches, read_keys
+from snowflaked.cli.ring_nodes import read_nodes
+from snowflaked.cli.ring_report import print_changed, print_plan, print_shares, spec_of, summary
+from snowflaked.errors import UserError
+from snowflaked.files.source import STDIN
+from snowflaked.rings.algorithms import ALGORITHMS
+from snowflaked.rings.ring import HashRing
+from snowflaked.rings.spec import MAX_POINTS, replacement
+from snowflaked_client.errors import NotFound, SnowflakedError
+
+_encoding_option = click.option("--encoding", help="The file's code page, where it is not Unicode.")
+_if_version_option = click.option(
+    "--if-version",
+    type=click.IntRange(0, 2**62),
+    metavar="N",
+    help="Only if the ring is still at this version.",
+)
+
+
+def _node_options(command: Command) -> Command:
+    file = click.option(
+        "-f", "--file", type=FILE, help="Nodes, one to a line, or a table of name and weight; - is stdin."
+    )
+    return click.argument("name")(click.argument("nodes", nargs=-1)(file(_encoding_option(command))))
+
+
+def _shape_options(command: Command) -> Command:
+    algorithm = click.option(
+        "--algorithm",
+        type=click.Choice(list(ALGORITHMS), case_sensitive=False),
+        help="[default: as the ring has it, or ketama]",
+    )
+    virtual_nodes = click.option(
+        "--virtual-nodes",
+        type=click.IntRange(0, MAX_POINTS),
+        metavar="N",
+        help="Points for each unit of weight. [default: as the ring has it, or 160]",
+    )
+    return algorithm(virtual_nodes(command))
+
+
+@contextlib.contextmanager
+def _as_user_error() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise UserError(str(error)) from None
+
+
+def _some_nodes(arguments: tuple[str, ...], file: Path | None, encoding: str | None) -> dict[str, int]:
+    if not arguments and file is None:
+        raise UserError("No node was given. Give at least one, as an argument or in a --file.")
+    with _as_user_error():
+        return read_nodes(arguments, file, encoding)
+
+
+@click.group()
+def ring() -> None:
+    """Change, inspect and query hash rings."""
+
+
+@ring.command()
+@_node_options
+@_shape_options
+@_if_version_option
+@json_option
+@admin_options
+def put(
+    name: str,
+    nodes: tuple[str, ...],
+    file: Path | None,
+    encoding: str | None,
+    algorithm: str | None,
+    virtual_nodes: int | None,
+    if_version: int | None,
+    as_json: bool,
+    target: Target,
+) -> None:
+    """Create or replace a ring. Each node is NAME or NAME=WEIGHT."""
+    weights = _some_nodes(nodes, file, encoding)
+    with target.connect(admin=True) as client:
+        stored = client.put_ring(
+            name, weights, algorithm=algorithm, virtual_nodes=virtual_nodes, version=if_version
+        )
+    print_changed(stored, as_json)
+
+
+@ring.command()
+@_node_options
+@json_option
+@admin_options
+def add(
+    name: str, nodes: tuple[str, ...], file: Path | None, encoding: str | None, as_json: bool, target: Target
+) -> None:
+    """Add nodes, or set their weights. Each node is NAME or NAME=WEIGHT."""
+    weights = _some_nodes(nodes, file, encoding)
+    with target.connect(admin=True) as client:
+        print_changed(client.add_ring_nodes(name, weights), as_json)
+
+
+@ring.command()
+@_node_options
+@json_option
+@admin_options
+def remove(
+    name: str, nodes: tuple[str, ...], file: Path | None, encoding: str | None, as_json: bool, target: Target
+) -> None:
+    """Take nodes out of a ring. Each node is NAME or NAME=WEIGHT, whose weight is ignored."""
+    names = list(_some_nodes(nodes, file, encoding))
+    with target.connect(admin=True) as client:
+        print_changed(client.remove_ring_nodes(name, names), as_json)
+
+
+@ring.command()
+@click.argument("name")
+@_if_version_option
+@admin_options
+def delete(name: str, if_version: int | None, target: Target) -> None:
+    """Delete a ring."""
+    if if_version == 0:  # which the call would read as any version
+        raise UserError("Versions count from 1. Give the ring's version, or leave --if-version out.")
+    with target.connect(admin=True) as client:
+        client.delete_ring(name, version=if_version)
+    click.echo(f"Deleted {name}.")
+
+
+@ring.command("list")
+@json_option
+@server_options
+def list_(as_json: bool, target: Target) -> None:
+    """List the rings."""
+    rings = []
+    with target.connect() as client:
+        for name in client.list_rings():
+            try:
+                rings.append(client.get_ring(name))
+            except NotFound:
+                continue  # deleted since it was listed
+            except SnowflakedError as error:
+                warn(f"{printable(name)}: {error}")
+    if as_json:
+        print_json([summary(each) for each in rings])
+    else:
+        rows = ((r.name, r.version, len(r.nodes), r.algorithm, r.virtual_nodes) for r in rings)
+        headers = ["Ring", "Version", "Nodes", "Algorithm", "Virtual nodes"]
+        print_table(headers, rows, right=["Version", "Nodes", "Virtual nodes"])
+
+
+@ring.command()
+@click.argument("name")
+@json_option
+@server_options
+def show(name: str, as_json: bool, target: Target) -> None:
+    """Draw each node's exact share of the hash space."""
+    with target.connect() as client:
+        print_shares(client.get_ring(name), as_json)
+
+
+@ring.command()
+@click.argument("name")
+@click.argument("keys", nargs=-1)
+@click.option("-f", "--file", type=FILE, help="Keys, one to a line, or a table; - is stdin.")
+@_encoding_option
+@click.option("--column", metavar="NAME|N", help="The table's column of keys. [default: the one headed key]")
+@click.option("--raw", is_flag=True, help="Take each line as a key exactly, with its spaces and quotes.")
+@click.option(
+    "--replicas", type=click.IntRange(1), metavar="N", help="Print N distinct nodes, the owner first."
+)
+@json_option
+@server_options
+def lookup(
+    name: str,
+    keys: tuple[str, ...],
+    file: Path | None,
+    encoding: str | None,
+    column: str | None,
+    raw: bool,
+    replicas: int | None,
+    as_json: bool,
+    target: Target,
+) -> None:
+    """Print each key, a tab and its owner. With no key and no --file, keys come from stdin."""
+    if raw and column:
+        raise UserError("--raw takes whole lines, so it has no --column. Give one of the two.")
+    if not keys and file is None:
+        if sys.stdin and sys.stdin.isatty():
+            raise UserError("No key was given. Give keys as arguments, in a --file, or through a pipe.")
+        file = Path(STDIN)
+    wanted = itertools.chain(keys, read_keys(file, encoding, column, raw=raw) if file else ())
+    with target.connect() as client:
+        if replicas is None:
+            for batch in batches(wanted):
+                _print_owners(batch, client.lookup_many(name, batch), as_json)
+            return
+        local = HashRing.from_ring(client.get_ring(name))  # or each key would cost a call
+    for batch in batches(wanted):
+        with _as_user_error():
+            found = [local.lookup_replicas(key, replicas) for key in batch]
+        _print_replicas(batch, found, as_json)
+
+
+def _print_owners(keys: list[str], owners: list[str], as_json: bool) -> None:
+    pairs = zip(keys, owners, strict=True)
+    if as_json:
+        _print_lines(json.dumps({"key": key, "node": node}) for key, node in pairs)
+    else:
+        _print_lines(f"{printable(key)}\t{printable(node)}" for key, node in pairs)
+
+
+def _print_replicas(keys: list[str], replicas: list[list[str]], as_json: bool) -> None:
+    pairs = zip(keys, replicas, strict=True)
+    if as_json:
+        _print_lines(json.dumps({"key": key, "node": nodes[0], "replicas": nodes}) for key, nodes in pairs)
+    else:
+        _print_lines("\t".join(map(printable, [key, *nodes])) for key, nodes in pairs)
+
+
+def _print_lines(lines: Iterable[str]) -> None:
+    click.echo("\n".join(lines))
+
+
+@ring.command()
+@_node_options
+@click.option("--add", "added", multiple=True, metavar="NAME[=WEIGHT]", help="A node to add. Repeatable.")
+@click.option("--remove", "removed", multiple=True, metavar="NAME", help="A node to take out. Repeatable.")
+@_shape_options
+@json_option
+@server_options
+def plan(
+    name: str,
+    nodes: tuple[str, ...],
+    file: Path | None,
+    encoding: str | None,
+    added: tuple[str, ...],
+    removed: tuple[str, ...],
+    algorithm: str | None,
+    virtual_nodes: int | None,
+    as_json: bool,
+    target: Target,
+) -> None:
+    """Say which keys a change would move, and change nothing.
+
+    NODES or --file is the whole new ring, as for `put`. --add and --remove start from the present one.
+    """
+    if not (nodes or file or added or removed or algorithm) and virtual_nodes is None:
+        raise UserError("No change was given. Give --add, --remove, or the whole ring as for `ring put`.")
+    with target.connect() as client:
+        present = client.get_ring(name)
+    with _as_user_error():
+        weights = read_nodes(nodes, file, encoding) or dict(present.nodes)
+        for node in read_nodes(removed, None, None):
+            if weights.pop(node, None) is None:
+                raise UserError(f"The ring {name!r} has no node {node!r}. See `snowflaked ring show {name}`.")
+        weights |= read_nodes(added, None, None)
+        changed = replacement(spec_of(present), weights, algorithm, virtual_nodes)
+    print_plan(present, changed, as_json)

@@ -1,0 +1,101 @@
+"""What the ring commands print."""
+
+from typing import TYPE_CHECKING
+
+import click
+
+from snowflaked.cli.output import bar, print_json, print_table, warn
+from snowflaked.rings.continuum import Continuum, build
+from snowflaked.rings.plan import SAMPLE_KEYS, hash_alike, moves
+from snowflaked.rings.spec import RingSpec
+from snowflaked.rings.steps import finish
+
+if TYPE_CHECKING:
+    from snowflaked_client import Ring
+
+LOPSIDED = 1.25
+MAX_MOVES_SHOWN = 50
+
+
+def spec_of(ring: "Ring") -> RingSpec:
+    return RingSpec(ring.nodes, ring.algorithm, ring.virtual_nodes)
+
+
+def summary(ring: "Ring") -> dict[str, object]:
+    return {
+        "name": ring.name,
+        "version": ring.version,
+        "algorithm": ring.algorithm,
+        "virtual_nodes": ring.virtual_nodes,
+        "nodes": ring.nodes,
+    }
+
+
+def print_changed(ring: "Ring", as_json: bool) -> None:
+    if as_json:
+        print_json(summary(ring))
+    else:
+        click.echo(_headline(ring))
+    _warn_of_imbalance(finish(build(spec_of(ring))))
+
+
+def print_shares(ring: "Ring", as_json: bool) -> None:
+    shares = finish(build(spec_of(ring))).shares()
+    if as_json:
+        print_json(summary(ring) | {"shares": shares})
+        return
+    click.echo(_headline(ring))
+    greatest = max(shares.values())
+    rows = ((name, ring.nodes[name], _percent(share), bar(share, greatest)) for name, share in shares.items())
+    print_table(["Node", "Weight", "Share", ""], rows, right=["Weight", "Share"])
+
+
+def print_plan(ring: "Ring", changed: RingSpec, as_json: bool) -> None:
+    before, after = finish(build(spec_of(ring))), finish(build(changed))
+    planned, exact = moves(before, after), hash_alike(before, after)
+    moved = sum((move.share for move in planned), 0.0)
+    if as_json:
+        listed = [{"from": move.source, "to": move.target, "share": move.share} for move in planned]
+        print_json(
+            {"name": ring.name, "version": ring.version, "moved": moved, "exact": exact, "moves": listed}
+        )
+    elif planned:
+        how = "" if exact else f" (in a sample of {SAMPLE_KEYS:,}, since the hash function changes)"
+        click.echo(f"From version {ring.version} of {ring.name}, {_percent(moved)} of keys would move{how}.")
+        shown = planned[:MAX_MOVES_SHOWN]
+        rows = ((*move[:2], _percent(move.share), bar(move.share, shown[0].share)) for move in shown)
+        print_table(["From", "To", "Share", ""], rows, right=["Share"])
+        if len(planned) > len(shown):
+            click.echo(f"And {len(planned) - len(shown):,} smaller moves, which --json lists.")
+    else:
+        click.echo(f"From version {ring.version} of {ring.name}, no key would move.")
+    _warn_of_imbalance(after)
+
+
+def _headline(ring: "Ring") -> str:
+    nodes = f"{len(ring.nodes):,} node{'s' * (len(ring.nodes) != 1)}"
+    return (
+        f"{ring.name}: version {ring.version}, {nodes}, {ring.algorithm}, virtual nodes {ring.virtual_nodes}"
+    )
+
+
+def _percent(share: float) -> str:
+    return f"{share:.2%}" if share == 0 or share >= 0.001 else f"{share:.4%}"
+
+
+def _warn_of_imbalance(continuum: Continuum) -> None:
+    spec, shares = continuum.spec, continuum.shares()
+    total_weight = sum(spec.nodes.values())
+    loads = {name: share * total_weight / spec.nodes[name] for name, share in shares.items()}
+    fullest = max(loads, key=loads.__getitem__)
+    if loads[fullest] >= LOPSIDED:
+        cure = "Use more --virtual-nodes" if spec.algorithm in ("ketama", "fnv1_32") else "Use ketama"
+        warn(
+            f"The ring is lopsided: {fullest!r} owns {loads[fullest]:.2f}× its fair share of keys."
+            f" {cure} to even it out."
+        )
+    if idle := [name for name, share in shares.items() if not share]:
+        others = f" and {len(idle) - 1:,} more" if idle[1:] else ""
+        warn(f"No key belongs to {idle[0]!r}{others}. Check the weights, and that no node is there twice.")
+    if spec.virtual_nodes == 0 and len(set(spec.nodes.values())) > 1:
+        warn("With 0 virtual nodes each node has one point, so the weights have no effect.")

@@ -1,0 +1,196 @@
+import asyncio
+import json
+
+import pytest
+
+from snowflaked.rings import editor
+from snowflaked.rings.ring import HashRing
+from snowflaked.rings.service import RingService
+from snowflaked.store.local import LocalStore
+from snowflaked_client.errors import Conflict, InvalidRequest, NotFound, Unavailable
+
+LARGEST = [(f"cache-{i}", 1) for i in range(2000)]
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Runs `story(service, store)` on a store that is not yet started, as one life of a server."""
+
+    async def live(story):
+        store = LocalStore(tmp_path / "rings")
+        service = RingService(store)
+        try:
+            async with asyncio.timeout(60):
+                await story(service, store)
+        finally:
+            await service.close()
+            await store.close()
+
+    return lambda story: asyncio.run(live(story))
+
+
+async def until(condition):
+    while not condition():
+        await asyncio.sleep(0.001)
+
+
+def servers_of(service):
+    return list(service.get("servers").spec.nodes) if service.built else []
+
+
+async def turns_during(work):
+    task, turns = asyncio.create_task(work), 0
+    while not task.done():
+        await asyncio.sleep(0)
+        turns += 1
+    await task
+    return turns
+
+
+def test_rings_that_are_not_yet_loaded_or_built_are_unavailable_and_never_missing(run):
+    async def first(service, store):
+        await store.start()
+        await service.editor.put("cache", [("a", 1)])
+
+    async def second(service, store):
+        for call in (lambda: service.lookup("cache", "k"), lambda: service.get("other"), service.names):
+            with pytest.raises(Unavailable, match="not loaded"):
+                call()
+        await store.start()
+        with pytest.raises(Unavailable, match="still building"):
+            service.lookup("cache", "k")
+        with pytest.raises(NotFound):
+            service.lookup("other", "k")
+        await until(lambda: "cache" in service.built)
+        assert service.lookup("cache", "k") == "a"
+
+    run(first)
+    run(second)
+
+
+def test_the_old_ring_serves_while_the_largest_is_built_and_others_get_turns(run, tmp_path):
+    async def story(service, store):
+        await store.start()
+        await service.editor.put("cache", [("old", 1)])
+        put = asyncio.create_task(service.editor.put("cache", LARGEST, "fnv1_32"))
+        await until(lambda: json.loads((tmp_path / "rings" / "cache.json").read_text())["version"] == 2)
+        assert service.lookup("cache", "k") == "old"
+        assert await turns_during(asyncio.wait([put])) > 20
+        assert service.lookup("cache", "k").startswith("cache-")
+        assert await turns_during(service.lookup_many("cache", ["k" * 4096] * 100)) > 5
+        assert len(set(await service.lookup_replicas("cache", "k", 2**31 - 1))) == 2000
+
+    run(story)
+
+
+def test_a_batch_is_answered_from_one_version(run):
+    async def story(service, store):
+        await store.start()
+        await service.editor.put("cache", [("old", 1)], "fnv1_32")
+        batch = asyncio.create_task(service.lookup_many("cache", ["k" * 200] * 10_000))
+        await service.editor.put("cache", [("new", 1)])
+        assert set(await batch) == {"old"}
+
+    run(story)
+
+
+def test_a_ring_that_is_deleted_and_made_again_has_its_new_nodes(run):
+    async def story(service, store):
+        await store.start()
+        slow = asyncio.create_task(service.editor.put("cache", LARGEST[:500]))
+        await until(lambda: "cache" in service.names())
+        await service.editor.delete("cache")
+        assert (await service.editor.put("cache", [("new", 1)])).version == 1
+        await slow
+        assert service.lookup("cache", "k") == "new"
+
+    run(story)
+
+
+def test_the_ring_of_servers_follows_them_and_is_read_only(run):
+    async def story(service, store):
+        await store.start()
+        with pytest.raises(Unavailable):
+            service.lookup("servers", "k")
+        for addresses in (["a:1"], ["b:1", "a:1", "c:1"]):
+            service.set_servers(addresses)
+            await until(lambda wanted=addresses: servers_of(service) == sorted(wanted))
+            assert await service.lookup_replicas("servers", "k", 9) == HashRing(addresses).lookup_replicas(
+                "k", 9
+            )
+        for change in (service.editor.put("servers", [("x", 1)]), service.editor.delete("servers")):
+            with pytest.raises(InvalidRequest, match="read-only"):
+                await change
+        service.set_servers([])
+        await until(lambda: not service.built)
+        with pytest.raises(Unavailable):
+            service.lookup("servers", "k")
+
+    run(story)
+
+
+def test_the_count_of_rings_and_of_all_their_points_is_bounded(run, monkeypatch):
+    monkeypatch.setattr(editor, "MAX_RINGS", 2)
+    monkeypatch.setattr(editor, "MAX_TOTAL_POINTS", 480)
+
+    async def story(service, store):
+        await store.start()
+        service.set_servers(["a:1"])
+        await service.editor.put("one", [("a", 1)])
+        await service.editor.put("two", [("a", 2)])
+        with pytest.raises(InvalidRequest, match="2 rings"):
+            await service.editor.put("three", [("a", 1)])
+        with pytest.raises(InvalidRequest, match="640 points"):
+            await service.editor.add_nodes("one", [("b", 1)])
+        assert (await service.editor.put("two", [("b", 2)])).version == 2
+
+    run(story)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        None,
+        {"nodes": {"a": 1}},
+        {"nodes": ["a"], "algorithm": "crc32", "virtual_nodes": 1},
+        {"nodes": {"a": 0}, "algorithm": "crc32", "virtual_nodes": 1},
+        {"nodes": {"a": 1}, "algorithm": ["crc32"], "virtual_nodes": 1},
+        {"nodes": {"a": 1}, "algorithm": "libmemcached", "virtual_nodes": 160.0},
+        {"nodes": {"a": 1}, "algorithm": "crc32", "virtual_nodes": 10**30},
+    ],
+)
+def test_a_damaged_ring_leaves_the_last_good_one_serving_until_a_put_mends_it(run, tmp_path, body):
+    async def story(service, store):
+        await store.start()
+        await service.editor.put("cache", [("good", 1)], "crc32", 7)
+        (tmp_path / "rings" / "cache.json").write_text(json.dumps({"format": 1, "version": 2, "body": body}))
+        with pytest.raises(InvalidRequest, match=r"damaged.*ring put"):
+            await service.editor.add_nodes("cache", [("b", 1)])
+        assert (service.lookup("cache", "k"), service.damaged) == ("good", ["cache"])
+        with pytest.raises(Conflict, match="Leave the version out"):
+            await service.editor.put("cache", [("mended", 1)], version=service.get("cache").version)
+        mended = (await service.editor.put("cache", [("mended", 1)])).spec
+        assert (mended.algorithm, mended.virtual_nodes) == ("crc32", 7)
+        assert (service.lookup("cache", "k"), service.damaged) == ("mended", [])
+
+    run(story)
+
+
+def test_a_damaged_ring_can_be_deleted_and_one_of_a_newer_format_is_left_alone(run, tmp_path):
+    folder, newer = tmp_path / "rings", '{"format": 2, "version": 3}'
+    folder.mkdir()
+    (folder / "damaged.json").write_text("{")
+    (folder / "newer.json").write_text(newer)
+
+    async def story(service, store):
+        await store.start()
+        with pytest.raises(Unavailable, match="damaged"):
+            service.lookup("damaged", "k")
+        await service.editor.delete("damaged")
+        for change in (service.editor.put("newer", [("a", 1)]), service.editor.delete("newer")):
+            with pytest.raises(InvalidRequest, match="format 2"):
+                await change
+        assert service.names() == ["newer", "servers"]
+
+    run(story)
+    assert (folder / "newer.json").read_text() == newer
