@@ -124,7 +124,7 @@ class Store(ABC):
             await self._expect(name, expected_version)
             if expected_version == 0 and await self._count() >= MAX_DOCUMENTS:
                 raise InvalidRequest(
-                    f"There are {MAX_DOCUMENTS:,} stored {self._collection}, which is the limit. Remove one first."
+                    f"There are {MAX_DOCUMENTS:,} stored {self._collection}, the limit. Remove one first."
                 )
             stored = await self._put(name, data, expected_version)
             if stored is None:

@@ -1,0 +1,1 @@
+"""The rate limiter, and the quotas of useragents."""

@@ -1,0 +1,93 @@
+"""One useragent's permits. Times are seconds on a monotonic clock, and are handed in.
+
+Unlike the public limiter, a bucket never lends: whoever asks for more than there is does the waiting, and a
+refused call changes nothing. Its state is one time, `full_at`. Each permit taken pushes that on by the
+permit's cost, and the bucket is empty when `full_at` lies `depth_s` ahead of now. With a warm-up a permit
+costs more while the bucket is cold, and the bucket cools while it is full.
+"""
+
+from bisect import bisect_right
+
+from snowflaked.limits.quota import Quota
+from snowflaked.limits.warmup import WarmUp
+
+
+class Pace:
+    """What a quota's settings come to. All of that quota's buckets share it."""
+
+    __slots__ = (
+        "coldest",
+        "depth_s",
+        "interval_s",
+        "max_count",
+        "quota",
+        "retired_at",
+        "shortcut_s",
+        "warmup",
+    )
+
+    def __init__(self, quota: Quota) -> None:
+        self.quota = quota
+        self.interval_s = 1 / quota.rate
+        self.warmup = WarmUp(self.interval_s, quota.warmup_s) if quota.warmup_s >= 1e-6 else None
+        self.coldest = self.warmup.coldest if self.warmup else 0.0
+        # A single ID always fits. The extra is for rounding, and is far less than a permit.
+        self.depth_s = max(quota.burst_s, self.cost_s(self.coldest, 1)) + min(self.interval_s / 100, 1e-5)
+        sizes = range(1, int(self.depth_s * quota.rate) + 2)
+        self.max_count = bisect_right(sizes, self.depth_s, key=lambda n: self.cost_s(self.coldest, n))
+        self.retired_at: float | None = None
+        # The depth, for Quotas.admit, which knows only current paces with no warm-up. Nothing fits -1.
+        self.shortcut_s = -1.0 if self.warmup else self.depth_s
+
+    def cost_s(self, coldness: float, count: int) -> float:
+        cold, cold_s = self.warmup.on_slope(coldness, count) if self.warmup else (0.0, 0.0)
+        return cold_s + (count - cold) * self.interval_s
+
+    def retire(self, now: float) -> None:
+        """Its buckets move to another pace as they are next used, since there may be thousands."""
+        self.retired_at, self.shortcut_s = now, -1.0
+
+
+class Bucket:
+    __slots__ = ("_coldness", "full_at", "pace", "ran_dry")
+
+    def __init__(self, pace: Pace, now: float) -> None:
+        self.pace = pace
+        self.full_at = now
+        self.ran_dry = False
+        self._coldness = pace.coldest  # below 0 by as much as the last take overshot, for its refund
+
+    def take(self, count: int, now: float, max_wait_s: float) -> float:
+        """The seconds until the permits are there. It takes them only if that is within `max_wait_s`."""
+        coldness = self._coldness_at(now)
+        debt_s = max(self.full_at - now, 0.0) + self.pace.cost_s(coldness, count)
+        wait_s = max(debt_s - self.pace.depth_s, 0.0)
+        if wait_s <= max_wait_s:
+            self.full_at, self._coldness = now + debt_s, coldness - count
+        return wait_s
+
+    def give_back(self, count: int, now: float) -> None:
+        self._coldness = min(self._coldness + count, self.pace.coldest)
+        # Not before now, unless it was: that would count as idle time, and cool the bucket.
+        self.full_at = max(self.full_at - self.pace.cost_s(self._coldness, count), min(self.full_at, now))
+
+    def change_pace(self, pace: Pace, now: float) -> None:
+        """Keeps the share that is spent, the time promised to waiting calls, and the warmth."""
+        old = self.pace
+        then = now if old.retired_at is None else old.retired_at
+        debt_s = max(self.full_at - then, 0.0)
+        self._coldness = self._coldness_at(then) / old.coldest * pace.coldest if old.coldest else 0.0
+        self.full_at = then + min(debt_s / old.depth_s, 1) * pace.depth_s + max(debt_s - old.depth_s, 0.0)
+        self.pace = pace
+
+    def is_busy(self, now: float) -> bool:
+        """False where a new bucket in its place would forgive at most one ID, and no refusal."""
+        debt_s, pace = self.full_at - now, self.pace
+        if pace.coldest - self._coldness_at(now) > 1.5:
+            return True
+        return debt_s > (0 if self.ran_dry else pace.cost_s(pace.coldest, 1) + pace.interval_s / 2)
+
+    def _coldness_at(self, now: float) -> float:
+        if self.pace.warmup is None:
+            return 0.0
+        return self.pace.warmup.cooled(max(self._coldness, 0.0), max(now - self.full_at, 0.0))
