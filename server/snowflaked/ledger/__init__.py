@@ -1,0 +1,1 @@
+"""The record of issued IDs, and ID sets."""

@@ -1,0 +1,110 @@
+"""The store as the loop sees it: a bounded queue of writes, reads with a deadline, and gaps for faults."""
+
+import asyncio
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import TypeVar
+
+from snowflaked.ids.layout import Slot
+from snowflaked.ledger.blocks import Block
+from snowflaked.ledger.gaps import Gaps
+from snowflaked.ledger.pacing import DiskThread
+from snowflaked.ledger.packing import Packing
+from snowflaked.ledger.store import Store, StoreError
+from snowflaked_client.errors import Unavailable
+
+T = TypeVar("T")
+
+MAX_UNWRITTEN_BYTES = 16 << 20
+MAX_COMMIT_BYTES = 1 << 20
+READ_TIMEOUT_S = 3
+
+
+class Archive:
+    def __init__(self, directory: Path, packing: Packing, max_bytes: int, gaps: Gaps) -> None:
+        self.unwritten: list[Block] = []
+        self.unwritten_bytes = 0
+        self.usable = True  # false for good once the file proves to be of a newer format
+        self._gaps = gaps
+        self._store = Store(directory, packing, max_bytes, self._report_damage)
+        self._thread = DiskThread()
+
+    @property
+    def disk_bytes(self) -> int:
+        return self._store.disk_bytes
+
+    def start(self) -> None:
+        self._loop = asyncio.get_running_loop()
+        self._thread.start()
+
+    async def close(self) -> None:
+        try:
+            await self._thread.run(self._store.close)
+        finally:
+            self._thread.stop()
+
+    def add(self, block: Block) -> None:
+        if self.unwritten_bytes + _footprint(block) > MAX_UNWRITTEN_BYTES:
+            self._gaps.open("behind", f"writes to {self._store.path} are too slow, or it is locked.")
+        else:
+            self.unwritten.append(block)
+            self.unwritten_bytes += _footprint(block)
+
+    async def flush(self, expired_ms: int | None) -> None:
+        """Writes what is queued, and drops what has expired. One caller at a time."""
+        while self.usable:
+            count = size = 0
+            while count < len(self.unwritten) and size < MAX_COMMIT_BYTES:
+                size += _footprint(self.unwritten[count])
+                count += 1
+            try:
+                await self._thread.run(partial(self._store.write, self.unwritten[:count], expired_ms))
+            except StoreError as error:
+                self._note(error)
+                if error.reason in ("behind", "damaged"):  # the next try may well succeed
+                    return
+            else:
+                if count:
+                    self._gaps.close()
+            del self.unwritten[:count]
+            self.unwritten_bytes -= size
+            if not self.unwritten:
+                return
+
+    async def slots(self) -> list[Slot]:
+        return await self._ask(self._store.slots, [])
+
+    async def read(self, first: int, last: int) -> tuple[list[Block], int]:
+        """As `Store.read`."""
+        return await self._ask(partial(self._store.read, first, last), ([], last))
+
+    async def _ask(self, question: Callable[[], T], nothing: T) -> T:
+        if not self.usable:
+            return nothing
+        try:
+            async with asyncio.timeout(READ_TIMEOUT_S):
+                return await self._thread.run(question)
+        except TimeoutError:
+            raise Unavailable(f"The ledger's disk did not answer in {READ_TIMEOUT_S} s. Try again.") from None
+        except StoreError as error:
+            if error.reason == "behind":
+                raise Unavailable(f"The ledger cannot be read now: {error} Try again.") from None
+            self._note(error)
+            return nothing
+
+    def _note(self, error: StoreError) -> None:
+        if error.reason == "damaged":
+            self._gaps.add(error.reason, str(error))
+        elif error.reason != "behind":  # which loses nothing until the queue is full
+            self._gaps.open(error.reason, str(error))
+        if error.reason == "newer_format":
+            self.usable = False
+
+    def _report_damage(self, message: str) -> None:
+        self._loop.call_soon_threadsafe(self._gaps.add, "damaged", message)
+
+
+def _footprint(block: Block) -> int:
+    """Roughly its memory, with that of its objects."""
+    return block.size + 150 * len(block.bitmaps) + 500

@@ -1,0 +1,116 @@
+"""One turn of this process at a slot: its runs of IDs become blocks, and small blocks become large ones."""
+
+from array import array
+from bisect import bisect_right
+from collections import defaultdict
+from typing import Any
+
+from pyroaring import BitMap
+
+from snowflaked.ids.layout import Slot
+from snowflaked.ledger.blocks import MAX_USERAGENTS, Block, Steps, merge, serialize
+from snowflaked.ledger.packing import LOW, Packing, base_of, low_halves
+
+MAX_BLOCK_RUNS = 32_768  # at 10 bytes a run or less, a block fits in a page
+MAX_MERGED_BLOCKS = 256
+MAX_MERGED_MS = 600_000  # a block leaves the disk only once all of it has expired
+
+_STEP_RUNS = 256
+
+
+class Turn:
+    def __init__(self, packing: Packing, slot: Slot, since_ms: int) -> None:
+        self.slot = slot
+        # Useragent, first ID and count of each run, in one flat list: tuples would keep the collector busy.
+        self.log: list[Any] = []
+        self._packing = packing
+        self._next = packing.span(slot, since_ms)[0]  # where the next block starts
+
+    @property
+    def backlog(self) -> int:
+        """The runs that are in no block yet."""
+        return len(self.log) // 3
+
+    def pack(self) -> Steps[tuple[Block, int]]:
+        """Moves the oldest runs into a block, which ends at its last ID. Also returns the number of IDs."""
+        log, packing = self.log, self._packing
+        first = packing.key(log[1])
+        limit = min(self.backlog, MAX_BLOCK_RUNS)
+        limit = bisect_right(range(limit), packing.id(first | LOW), key=lambda run: log[3 * run + 1])
+        singles: defaultdict[str, list[int]] = defaultdict(list)
+        ranges: defaultdict[str, BitMap] = defaultdict(BitMap)
+        useragents: set[str] = set()
+        taken = total = 0
+        while taken < limit and len(useragents) <= MAX_USERAGENTS - _STEP_RUNS:
+            start, taken = 3 * taken, min(taken + _STEP_RUNS, limit)
+            names, ids, counts = (log[start + field : 3 * taken : 3] for field in range(3))
+            lows = low_halves(packing.keys(array("Q", ids)))
+            for name, low, count in zip(names, lows, counts, strict=True):
+                if count == 1:
+                    singles[name].append(low)
+                else:
+                    ranges[name].add_range(low, low + count)
+            useragents.update(names)
+            total += sum(counts)
+            yield
+        bitmaps = {}
+        for name, values in singles.items():
+            if name in ranges:
+                ranges[name].update(values)
+            else:
+                bitmaps[name] = BitMap(values).serialize()
+            yield
+        for name, bitmap in ranges.items():
+            bitmaps[name] = serialize(bitmap)
+            yield
+        start = min(self._next, first)
+        self.skip(taken)
+        return Block(start, self._next - 1, bitmaps), total
+
+    def skip(self, runs: int) -> None:
+        """Forgets the oldest runs. No later block covers them."""
+        first_id, count = self.log[3 * runs - 2 : 3 * runs]
+        self._next = self._packing.key(first_id) + count
+        del self.log[: 3 * runs]
+
+    def silence(self, until_ms: int) -> list[Block]:
+        """The span after the last block in which nothing was issued, if there is one."""
+        last = self._packing.span(self.slot, to_ms=until_ms)[1]
+        if self.log:
+            last = min(last, self._packing.key(self.log[1]) - 1)
+        return [Block(self._next, last, {})] if self._next <= last else []
+
+
+class Merger:
+    """Keeps the latest small blocks, until there are enough to be written again as one."""
+
+    def __init__(self, packing: Packing, max_bytes: int) -> None:
+        self.blocks: list[Block] = []
+        self._packing = packing
+        self._max_bytes = max_bytes
+        self._bytes = 0
+        self._useragents: set[str] = set()
+
+    def takes(self, block: Block) -> bool:
+        if not self.blocks:
+            return True
+        oldest = self.blocks[0].last
+        return (
+            block.first == self.blocks[-1].last + 1
+            and base_of(block.last) == base_of(oldest)
+            and self._packing.ms(block.last) - self._packing.ms(oldest) <= MAX_MERGED_MS
+            and len(self.blocks) < MAX_MERGED_BLOCKS
+            and self._bytes + block.bitmap_bytes <= self._max_bytes
+            and len(self._useragents.union(block.bitmaps)) <= MAX_USERAGENTS
+        )
+
+    def add(self, block: Block) -> None:
+        self.blocks.append(block)
+        self._bytes += block.bitmap_bytes
+        self._useragents.update(block.bitmaps)
+
+    def finish(self) -> Steps[Block | None]:
+        """Starts afresh, and returns the merged block if there was more than one."""
+        merged = (yield from merge(self.blocks)) if len(self.blocks) > 1 else None
+        self.blocks, self._bytes, self._useragents = [], 0, set()
+        return merged
