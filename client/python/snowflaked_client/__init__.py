@@ -2,7 +2,6 @@
 
 from typing import TYPE_CHECKING
 
-from snowflaked_client._client import Client
 from snowflaked_client._values import (
     IdLayout,
     IdParts,
@@ -36,15 +35,18 @@ from snowflaked_client.errors import (
 
 if TYPE_CHECKING:
     from snowflaked_client._async_client import AsyncClient
+    from snowflaked_client._client import Client
 else:
 
     def __getattr__(name: str) -> object:
-        """Importing asyncio takes longer than all the rest, so only those who ask for it pay."""
-        if name != "AsyncClient":
+        """Loads a client on first use: some programs want only the errors, and most no asyncio."""
+        if name == "Client":
+            from snowflaked_client._client import Client as found
+        elif name == "AsyncClient":
+            from snowflaked_client._async_client import AsyncClient as found
+        else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        from snowflaked_client._async_client import AsyncClient
-
-        return AsyncClient
+        return found
 
 
 __all__ = [

@@ -4,7 +4,6 @@ import asyncio
 import contextlib
 import functools
 from collections.abc import Callable, Coroutine
-from os import getpid
 from time import monotonic
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Self, TypeVar
 
@@ -62,7 +61,7 @@ def _method(
     @functools.wraps(build)
     async def method(self: "AsyncClient", /, *args: P.args, **kwargs: P.kwargs) -> T:
         call = build(self._settings.calls, *args, **kwargs)
-        if self._pid != getpid():
+        if not self._open_here[0]:
             self._open()
         return await self._resources.here().caller.call(call, monotonic() + self._settings.timeout_s)
 
@@ -77,7 +76,7 @@ class AsyncClient(BaseClient[_Resources]):
 
     async def get_id(self) -> int:
         """One new ID. Calls that are made at the same time share one request."""
-        if self._pid != getpid():
+        if not self._open_here[0]:
             self._open()
         _, supply, merger = self._resources.here()
         if not self._settings.prefetch:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
 from snowflaked_client._calls import Calls
 from snowflaked_client._directory import Directory
+from snowflaked_client._process_mark import NOWHERE, mark_this_process
 from snowflaked_client._servers import Server
 from snowflaked_client._settings import Settings, read_addresses
 from snowflaked_client._zookeeper import ZooKeeperConfig
@@ -71,7 +72,7 @@ class BaseClient(Generic[R]):
             prefetch_max_age_s=prefetch_max_age_s,
             max_connections=max_connections,
         )
-        self._pid = 0  # the process that `_resources` belongs to; 0 while there are none
+        self._open_here = NOWHERE  # marks the process that `_resources` belongs to
         self._resources: R
         self._directory: Directory
         self._inherited: list[Server] = []
@@ -81,24 +82,25 @@ class BaseClient(Generic[R]):
         raise NotImplementedError
 
     def _open(self) -> None:
-        """Call it unless `_pid` is this process. That also catches a fork that ran no hooks, as uWSGI's."""
+        """A call does this first, unless `_open_here[0]` is true."""
         with _lock():
-            self._leave_parent()
             if self._closed:
                 raise ClientClosed("This client is closed. Make a new one, or close it later.")
-            if not self._pid:
+            if not self._open_here[0]:
+                self._leave_parent()
                 self._directory = Directory(self._settings, self._inherited)
                 self._resources = self._new_resources(self._directory)
                 self._release = weakref.finalize(
                     self, _release, os.getpid(), self._directory, self._resources
                 )
                 self._release.atexit = False  # another exit handler may still want an ID
-                self._pid = os.getpid()
+                self._open_here = mark_this_process()
                 _clients.add(self)
 
     def _leave_parent(self) -> None:
-        if self._pid not in (0, os.getpid()):
-            self._pid = 0
+        """In a child: lets go of what the parent opened, without disturbing the parent's use of it."""
+        if self._open_here is not NOWHERE:
+            self._open_here = NOWHERE
             self._release.detach()
             self._inherited = self._directory.servers.all
             self._directory.disown()
@@ -106,11 +108,11 @@ class BaseClient(Generic[R]):
 
     def _close(self) -> None:
         with _lock():
+            if self._open_here[0]:
+                self._open_here = NOWHERE
+                self._release()
             self._leave_parent()
             self._closed = True
-            if self._pid:
-                self._pid = 0
-                self._release()
 
     def __reduce__(self) -> Any:
         raise TypeError(

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from os import getpid
 from time import monotonic
 from typing import Concatenate, ParamSpec, Self, TypeVar
 
@@ -35,7 +34,7 @@ def _method(build: Callable[Concatenate[Calls, P], Call[T]]) -> Callable[Concate
     @functools.wraps(build)
     def method(self: "Client", /, *args: P.args, **kwargs: P.kwargs) -> T:
         call = build(self._settings.calls, *args, **kwargs)
-        if self._pid != getpid():
+        if not self._open_here[0]:
             self._open()
         return run(self._resources.caller.call(call, monotonic() + self._settings.timeout_s))
 
@@ -50,7 +49,7 @@ class Client(BaseClient[_Resources]):
 
     def get_id(self) -> int:
         """One new ID."""
-        if self._pid != getpid():
+        if not self._open_here[0]:
             self._open()
         settings, resources = self._settings, self._resources
         if not settings.prefetch:

@@ -30,6 +30,8 @@ class Settings:
     def __post_init__(self) -> None:
         if not self.addresses and not self.zookeeper:
             raise ValueError("The list of servers is empty. Give at least one HOST:PORT, or zookeeper=...")
+        if not isinstance(self.zookeeper, ZooKeeperConfig | None):
+            raise ValueError("zookeeper must be a string, HOST:PORT,HOST:PORT/chroot, or a ZooKeeperConfig.")
         _check_seconds("timeout_s", self.timeout_s)
         _check_seconds("prefetch_max_age_s", self.prefetch_max_age_s)
         _check_count("prefetch", self.prefetch, 0, MAX_BATCH)
@@ -49,7 +51,11 @@ class Settings:
 def read_addresses(servers: str | Iterable[str] | None, *, discovering: bool) -> list[Address]:
     if servers is None:
         return [] if discovering else [Address("127.0.0.1", DEFAULT_PORT)]
-    return [parse_address(str(one)) for one in (servers.split(",") if isinstance(servers, str) else servers)]
+    if not isinstance(servers, Iterable):
+        raise ValueError(f"servers must be HOST:PORT, or a list of those, not {servers!r}.")
+    if isinstance(servers, str):
+        servers = servers.split(",")
+    return [parse_address(str(server)) for server in servers]
 
 
 def _check_seconds(name: str, value: object) -> None:
