@@ -53,8 +53,9 @@ class Quotas:
             clock = self._clock
             now = clock()
             pace = bucket.pace
-            debt_s = bucket.full_at - now
-            debt_s = debt_s + count * pace.interval_s if debt_s > 0.0 else count * pace.interval_s
+            debt_s = pace.interval_s if count == 1 else count * pace.interval_s  # int × float is slow
+            if bucket.full_at > now:
+                debt_s += bucket.full_at - now
             if debt_s <= pace.shortcut_s:
                 bucket.full_at = now + debt_s
                 return True

@@ -70,16 +70,17 @@ class Cache:
 
     def _save(self, documents: Mapping[str, Document]) -> None:
         folder.create(self._directory)
-        present = set(folder.names(self._directory))
+        complete = (self._directory / COMPLETE).exists()
+        saved = self._on_disk if complete else {}
         for name, document in documents.items():
-            if name in present and document is self._on_disk.get(name):
+            if document is saved.get(name):
                 continue
             # An empty file says that the document exists, though no good copy of it does.
             data = b"" if document.body is None else forms.encode(document.body, document.version)
             old = folder.read(self._directory, name)
             if old != data and not (old and forms.decode(old).newer):
                 folder.write(self._directory, name, data)
-        for name in present - documents.keys():
+        for name in (saved.keys() or folder.names(self._directory)) - documents.keys():
             folder.remove(self._directory, name)
-        if not (self._directory / COMPLETE).exists():
+        if not complete:
             write_durably(self._directory / COMPLETE, b"")

@@ -1,0 +1,42 @@
+import tomllib
+
+import pytest
+
+from snowflaked.errors import UserError
+from snowflaked.limits.quota import Quota, parse_quotas
+
+
+def test_flags_give_rates_and_the_later_one_wins():
+    flags = ["web=1", " * = 0.5 ", "", "Web=1e3", "web=2_000"]
+    assert parse_quotas(flags) == {"web": Quota(2000), "*": Quota(0.5), "Web": Quota(1000)}
+
+
+def test_a_table_gives_rates_or_all_the_settings():
+    table = tomllib.loads('"*" = 10\njob = { rate = 5, burst_s = 2, warmup_s = 3.5, max_wait_ms = 40 }')
+    assert parse_quotas(table) == {"*": Quota(10), "job": Quota(5, 2, 3.5, 40)}
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        (5, "Write AGENT=RATE"),
+        (["web"], "Write AGENT=RATE"),
+        ([5], "Write AGENT=RATE"),
+        (["=5"], "is not a useragent"),
+        (["web-*=5"], "is not a useragent"),
+        *(([f"web={rate}"], "has rate") for rate in ("", "0", "-1", "nan", "inf", "1,000", "5/s")),
+        ({"web": True}, "has rate True"),
+        ({"web": 10**400}, "has rate 1000"),
+        ({"web": [1]}, "from 0.000001 to 1000000000, in IDs a second"),
+        ({"web": {"burst_s": 1}}, "has no rate"),
+        ({"web": {"rate": 1, "burst": 2}}, "Did you mean burst_s"),
+        ({"web": {"rate": 1, "zzz": 2}}, "rate, burst_s, warmup_s, max_wait_ms"),
+        ({"web": {"rate": 1, "warmup_s": -1}}, "has warmup_s -1"),
+        ({"web": {"rate": 1, "max_wait_ms": 0.5}}, "whole milliseconds"),
+        ({"web": {"rate": 1, "max_wait_ms": 60_001}}, "from 0 to 60000"),
+        ([f"a{n}=1" for n in range(1001)], "the limit is 1,000"),
+    ],
+)
+def test_a_bad_quota_is_refused_with_its_cause(value, message):
+    with pytest.raises(UserError, match=message):
+        parse_quotas(value)

@@ -1,0 +1,251 @@
+"""Quotas on a fake clock, with a real store."""
+
+import asyncio
+import contextlib
+from dataclasses import asdict
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from snowflaked.counts import MAX_LABELS
+from snowflaked.limits import quotas as quotas_module
+from snowflaked.limits.quota import Quota
+from snowflaked.limits.quotas import MAX_BUCKETS, Quotas
+from snowflaked.store.local import LocalStore
+from snowflaked_client.errors import InvalidRequest, RateLimited
+
+
+class Story:
+    """One server's quotas, and the time."""
+
+    def __init__(self, directory, configured):
+        self.now = 3e6  # a month after booting, when floats have lost some precision
+        self.store = LocalStore(directory)
+        self.quotas = Quotas(configured, self.store, clock=lambda: self.now)
+
+    def put(self, useragent, quota):
+        async def change():
+            await self.store.start()
+            current = await self.store.read(useragent)
+            if quota is None:
+                await self.store.delete(useragent, current.version)
+            else:
+                await self.store.write(useragent, asdict(quota), current.version if current else 0)
+
+        asyncio.run(change())
+
+    def drain(self, useragent):
+        """How many single IDs can be had at this instant, up to 10,000."""
+        return next((n for n in range(10_000) if not self.quotas.admit(useragent, 1)), 10_000)
+
+    def refusal(self, useragent, count=1, error=RateLimited):
+        with pytest.raises(error) as raised:
+            self.quotas.reserve(useragent, count)
+        return raised.value
+
+
+@pytest.fixture
+def story(tmp_path):
+    return lambda configured: Story(tmp_path / "quotas", configured)
+
+
+def test_a_quota_starts_full_and_refills_up_to_its_burst(story):
+    s = story({"job": Quota(100, burst_s=2)})
+    assert s.drain("job") == 200
+    s.now += 0.25
+    assert s.drain("job") == 25
+    s.now += 1000
+    assert s.drain("job") == 200
+    assert s.drain("web") == 10_000 and s.quotas.bucket_count == 1
+
+
+def test_the_star_gives_every_other_useragent_a_bucket_of_its_own(story):
+    s = story({"*": Quota(5), "job": Quota(50)})
+    assert [s.drain(name) for name in ("a", "b", "job", "a")] == [5, 5, 50, 0]
+
+
+def test_a_batch_costs_its_size_and_a_refusal_nothing(story):
+    s = story({"job": Quota(100)})
+    assert s.quotas.reserve("job", 70) == 0
+    assert not s.quotas.admit("job", 31) and not s.quotas.refusals.counts
+    assert s.refusal("job", 50).retry_after_ms == 200
+    assert s.refusal("job", 101, InvalidRequest).max_count == 100
+    assert s.drain("job") == 30 and s.quotas.refusals.counts == {"job": 2}
+
+
+@pytest.mark.parametrize(
+    ("quota", "max_count"),
+    [
+        (Quota(0.001), 1),
+        (Quota(1e9, burst_s=0), 1),
+        (Quota(100, burst_s=0.29), 29),
+        (Quota(2.5), 2),
+        (Quota(1, warmup_s=100), 1),
+        (Quota(300, warmup_s=1000), 100),
+    ],
+)
+def test_the_largest_batch_is_named_and_fits_and_is_at_least_one(story, quota, max_count):
+    s = story({"job": quota})
+    assert s.refusal("job", max_count + 1, InvalidRequest).max_count == max_count
+    assert s.quotas.reserve("job", max_count) == 0
+
+
+def test_calls_wait_in_turn_up_to_the_longest_wait(story):
+    s = story({"job": Quota(10, max_wait_ms=250)})
+    assert [s.quotas.reserve("job", n) for n in (10, 1, 1)] == pytest.approx([0, 0.1, 0.2], abs=1e-4)
+    assert s.refusal("job").retry_after_ms == 50
+    assert not s.quotas.admit("job", 1)
+    assert s.quotas.waits.counts == {"job": 2}
+
+
+def test_a_warm_up_goes_from_a_third_of_the_rate_to_all_of_it_and_cools_when_idle(story):
+    s = story({"job": Quota(300, burst_s=0.1, warmup_s=10)})
+
+    def flood_for_a_second():
+        taken = 0
+        for _ in range(100):
+            s.now += 0.01
+            taken += s.drain("job")
+        return taken
+
+    for _ in range(2):
+        assert s.drain("job") == 10
+        seconds = [flood_for_a_second() for _ in range(12)]
+        assert 100 <= seconds[0] <= 105 and seconds[:10] == sorted(seconds[:10])
+        assert seconds[8] < 250 and seconds[11] == pytest.approx(300, abs=1)
+        s.now += 10.2
+
+
+@pytest.mark.parametrize("quota", [Quota(100), Quota(100, warmup_s=2), Quota(100, warmup_s=0.1)])
+def test_a_refund_undoes_a_call_and_never_overfills(story, quota):
+    s = story({"*": quota})
+    for _ in range(20):
+        s.quotas.reserve("failed", 30)
+        s.quotas.refund("failed", 30)
+    s.quotas.refund("failed", 1000)
+    s.quotas.refund("unseen", 1)
+    assert s.drain("failed") == s.drain("fresh") > 30
+
+
+quotas = st.builds(
+    Quota,
+    rate=st.floats(0.01, 1e6),
+    burst_s=st.floats(0, 10),
+    warmup_s=st.just(0) | st.floats(0, 10),
+    max_wait_ms=st.just(0) | st.integers(0, 2000),
+)
+calls = st.lists(st.tuples(st.just(0) | st.floats(0, 2), st.floats(0, 1)), min_size=5, max_size=30)
+
+
+def play(s, calls):
+    """Lets the time pass, and yields the size of each call."""
+    max_count = s.refusal("job", 2**31, InvalidRequest).max_count
+    for idle_s, share in calls:
+        s.now += idle_s
+        yield max(1, int(share * max_count))
+
+
+@given(quota=quotas, calls=calls)
+def test_a_retry_succeeds_after_retry_after_ms_and_not_much_sooner(story, quota, calls):
+    s = story({"job": quota})
+    for count in play(s, calls):
+        try:
+            s.quotas.reserve("job", count)
+        except RateLimited as error:
+            refused_at = s.now
+            if error.retry_after_ms > 2:
+                s.now += (error.retry_after_ms - 2) / 1000
+                s.refusal("job", count)
+            s.now = refused_at + error.retry_after_ms / 1000
+            assert s.quotas.reserve("job", count) <= quota.max_wait_ms / 1000
+
+
+@given(quota=quotas, calls=calls)
+def test_the_fast_path_answers_as_the_general_path_does(story, quota, calls):
+    fast, general = story({"job": quota}), story({"job": quota})
+    for count, _ in zip(play(fast, calls), play(general, calls), strict=True):
+        try:
+            wait_s = general.quotas.reserve("job", count)
+        except RateLimited:
+            wait_s = None
+        assert fast.quotas.admit("job", count) == (wait_s == 0)
+        if wait_s:
+            assert fast.quotas.reserve("job", count) == wait_s
+
+
+@given(quota=quotas, calls=calls)
+def test_no_stretch_of_time_gets_more_than_the_rate_and_one_burst(story, quota, calls):
+    s, served = story({"job": quota}), []
+    for count in play(s, calls):
+        with contextlib.suppress(RateLimited):
+            served.append((s.now + s.quotas.reserve("job", count), count))
+    for first, (start, _) in enumerate(served):
+        total = 0
+        for end, count in served[first:]:
+            total += count
+            assert total <= max(quota.rate * quota.burst_s, 3) + quota.rate * (end - start) + 0.1
+
+
+def test_a_stored_quota_wins_until_it_is_removed(story):
+    s = story({"job": Quota(10), "*": Quota(20)})
+    s.put("job", Quota(30))
+    s.put("*", Quota(40))
+    assert [s.drain("job"), s.drain("web")] == [30, 40]
+    s.put("job", None)
+    s.now += 1
+    assert s.drain("job") == 10
+
+
+def test_quotas_are_active_only_while_there_is_one(story):
+    s = story({})
+    assert not s.quotas.active
+    s.put("*", Quota(1))
+    assert s.quotas.active and s.drain("job") == 1
+    s.put("*", None)
+    assert not s.quotas.active and s.drain("job") == 10_000 and s.quotas.bucket_count == 0
+
+
+def test_changing_a_quota_refills_no_bucket(story):
+    s = story({"job": Quota(100), "*": Quota(100)})
+    for name in ("job", "web", "cron"):
+        s.quotas.reserve(name, 90)
+    s.put("job", Quota(100))
+    s.put("cron", Quota(1000))
+    assert [s.drain(name) for name in ("job", "web", "cron")] == [10, 10, 100]
+    s.put("*", Quota(10, burst_s=100))
+    assert s.drain("web") == 0
+    s.put("*", Quota(20))
+    s.now += 0.5
+    assert s.drain("web") == 10
+
+
+@pytest.mark.parametrize("quota", [Quota(0.01), Quota(100), Quota(100, warmup_s=60)])
+def test_churn_of_useragents_is_bounded_and_resets_no_busy_bucket(story, quota):
+    s = story({"*": quota, "named": Quota(0.01)})
+    busy = [f"busy-{n}" for n in range(40)]
+    for name in busy:
+        s.drain(name)
+        s.refusal(name)
+    s.quotas.reserve("named", 1)
+    admitted = sum(s.quotas.admit(f"a{n}", 1) for n in range(3 * MAX_BUCKETS))
+    assert admitted >= 3 * MAX_BUCKETS - 10 and s.quotas.bucket_count <= MAX_BUCKETS + 1
+    assert not any(s.drain(name) for name in [*busy, "named"])
+
+
+def test_ever_new_useragents_leave_buckets_and_labels_bounded(story):
+    s = story({"*": Quota(1)})
+    for n in range(100_000):
+        s.quotas.admit(f"a{n}", 1)
+        if n % 50 == 0:
+            s.refusal(f"a{n}")
+    assert s.quotas.bucket_count <= MAX_BUCKETS + 1
+    assert len(s.quotas.refusals.counts) == MAX_LABELS and sum(s.quotas.refusals.counts.values()) == 2000
+
+
+def test_newcomers_share_one_bucket_while_every_other_is_busy(story, monkeypatch):
+    monkeypatch.setattr(quotas_module, "MAX_BUCKETS", 3)
+    s = story({"*": Quota(10), "named": Quota(7)})
+    assert [s.drain(name) for name in ("a", "b", "c", "d", "e", "named")] == [10, 10, 10, 10, 0, 7]
+    s.now += 1
+    assert [s.drain(name) for name in ("d", "e")] == [10, 10]
