@@ -17,10 +17,20 @@ if TYPE_CHECKING:
 
 SAMPLE_LINES = 200
 SEPARATORS = "\t;|,"  # on a tie the first wins, since commas are the likeliest inside a field
+UNQUOTED = "\t|"  # database shells write these with no quoting
 
 _SEPARATOR_LINE = re.compile(r'"?sep=([^"\n])"?[,;\t ]*\n?', re.IGNORECASE)
 
 csv.field_size_limit(MAX_LINE_CHARACTERS)
+
+
+class UnfinishedRow(UserError):
+    """The lines ended inside the row that starts on line `number`, `length` characters from their end."""
+
+    def __init__(self, message: str, number: int, length: int) -> None:
+        super().__init__(message)
+        self.number = number
+        self.length = length
 
 
 @dataclass(frozen=True)
@@ -43,6 +53,20 @@ class Dialect:
             strict=strict,
         )
 
+    def column(self, block: str, width: int, at: int) -> list[str] | None:
+        """One column of a block, fast, or None unless it is all whole rows of `width` fields."""
+        separator = self.separator or "\0"
+        quoted = any(mark and mark in block for mark in (self.quote, self.escape))
+        # Where every line has all its tabs, a quote is part of a value and joins no lines.
+        if (not quoted or separator in UNQUOTED) and (cells := column_of(block, separator, width, at)):
+            return cells
+        try:
+            rows = self.reader(io.StringIO(block), strict=True)
+            cells = [row[at] if len(row) == width else "\0" for row in rows]
+        except csv.Error:
+            return None
+        return None if "\0" in cells else cells
+
 
 def sniff(lines: Sequence[str], separators: str = SEPARATORS) -> Dialect:
     """The dialect in which most of a file's first lines have the same number of fields, and more than one."""
@@ -60,13 +84,24 @@ def sniff(lines: Sequence[str], separators: str = SEPARATORS) -> Dialect:
         for dialect in (
             Dialect(separator, quote, None, bool(declared)),
             Dialect(separator, quote, "\\", bool(declared)),  # MySQL's INTO OUTFILE
-            Dialect(separator, None, None, bool(declared)),
+            Dialect(separator, None if separator in UNQUOTED else quote, None, bool(declared)),
         ):
             if (score := _score(dialect, sample)) > best_score:
                 best, best_score = dialect, score
             elif dialect.quote and not score[0] and _is_well_quoted(dialect, sample):
                 break  # every separator is inside quotes
     return best
+
+
+def column_of(block: str, separator: str, width: int, at: int) -> list[str] | None:
+    """One column of unquoted lines, fast, or None unless every line has `width` fields."""
+    if width == 1:
+        return None if separator in block else block.split("\n")[:-1]
+    cells = block.replace("\n", f"{separator}\n{separator}").split(separator)
+    ends = cells[width :: width + 1]
+    if not ends.count("\n") == len(ends) == block.count("\n"):
+        return None
+    return cells[at : -1 : width + 1]
 
 
 def _score(dialect: Dialect, sample: str) -> tuple[float, bool]:
@@ -108,20 +143,29 @@ def split_rows(
 ) -> Iterator[tuple[int, list[str]]]:
     """`read_rows` for a known dialect."""
     ended = False
+    taken: list[str] = []
 
     def watched() -> Iterator[str]:
         nonlocal ended
-        yield from lines
+        for line in lines:
+            taken.append(line)
+            yield line
         ended = True
 
-    reader = dialect.reader(watched())
     number = first_number
     try:
-        for row in reader:
+        for row in dialect.reader(watched()):
             if ended:  # the reader asks for more than a row's lines only inside quotes
-                raise csv.Error
+                raise UnfinishedRow(
+                    f"{name}, line {number}: a quote is never closed. Close it or remove it.",
+                    number,
+                    sum(map(len, taken)),
+                )
+            if len(taken) > 1 and not _is_well_quoted(dialect, "".join(taken)):
+                raise csv.Error  # a stray quote has swallowed rows, up to the next quote
             if any(cells := [cell.strip() for cell in row]):
                 yield number, cells
-            number = first_number + reader.line_num
+            number += len(taken)
+            taken.clear()
     except csv.Error:
-        raise UserError(f"{name}, line {number}: a quote is never closed. Close it or remove it.") from None
+        raise UserError(f"{name}, line {number}: a quote is out of place. Close it or remove it.") from None

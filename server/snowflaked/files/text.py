@@ -2,6 +2,7 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -101,7 +102,7 @@ def read_small_text(path: Path) -> str:
             data = file.read(MAX_SMALL_BYTES + 1)
         if len(data) > MAX_SMALL_BYTES:
             raise UserError(f"{path} is over 1 MiB. Check that it is the file you meant.")
-        text = data.decode(_marked_encoding(data) or wide_encoding(data) or "utf-8")
+        text = data.decode(_marked_encoding(data) or _wide_encoding(data) or "utf-8")
     except OSError as error:
         raise UserError(
             f"Cannot read {path}: {error.strerror}. Check the path and its permissions."
@@ -111,11 +112,23 @@ def read_small_text(path: Path) -> str:
     return text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _choose_encoding(source: Source, given: str | None) -> str:
+def is_binary(source: Source) -> bool:
+    """Whether it starts as no text does. A well-known format that nothing here reads is an error."""
     start = source.peek(4096)
+    _refuse_other_formats(source.name, start)
+    has_controls = re.search(rb"[\0-\x08\x0e-\x19]", start[:32])
+    return bool(has_controls) and not (_marked_encoding(start) or _wide_encoding(start))
+
+
+def _refuse_other_formats(name: str, start: bytes) -> None:
     for magic, what in _NOT_TEXT.items():
         if start.startswith(magic):
-            raise UserError(f"{source.name} is {what}.")
+            raise UserError(f"{name} is {what}.")
+
+
+def _choose_encoding(source: Source, given: str | None) -> str:
+    start = source.peek(4096)
+    _refuse_other_formats(source.name, start)
     if given:
         try:
             b"0".decode(given, "ignore")  # refuses codecs that are not for text, such as hex
@@ -125,15 +138,15 @@ def _choose_encoding(source: Source, given: str | None) -> str:
             ) from None
         given = codecs.lookup(given).name
         if given in ("utf-16", "utf-32"):
-            given = wide_encoding(start) or f"{given}-le"
-    return _marked_encoding(start) or given or wide_encoding(start) or "utf-8"
+            given = _wide_encoding(start) or f"{given}-le"
+    return _marked_encoding(start) or given or _wide_encoding(start) or "utf-8"
 
 
 def _marked_encoding(start: bytes) -> str | None:
     return next((encoding for mark, encoding in _MARKS.items() if start.startswith(mark)), None)
 
 
-def wide_encoding(start: bytes) -> str | None:
+def _wide_encoding(start: bytes) -> str | None:
     """UTF-16 or UTF-32 with no mark: the reading that explains the NUL bytes as parts of plain characters."""
     if b"\0" not in start:
         return None

@@ -1,0 +1,170 @@
+"""What one field of an ID file may hold, and why anything else is refused."""
+
+import re
+from array import array
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+from snowflaked.ids.layout import MAX_ID
+
+MAX_VALUE = 2**64 - 1
+MAX_RANGE_VALUES = 2**36  # a million Roaring containers
+EXACT_DIGITS = 15  # what a spreadsheet keeps of a number
+
+_NULLS = {"", "null", "\\n", "(null)", "[null]", "<null>", "none", "nil", "nan", "na", "n/a", "<na>"}
+_WRAPPED = re.compile(r"""=?"([^"]*)"|'([^']*)'?""")  # a lone apostrophe is a spreadsheet's mark for text
+_RANGE = re.compile(r"([0-9]{1,40}) *[-–] *([0-9]{1,40})")
+_ZERO_FRACTION = re.compile(r"([0-9]+)\.(?!000$)0+")  # 1.000 is a thousand in half the world
+_SCIENTIFIC = re.compile(r"[0-9]+(?:[.,][0-9]+)?[eE][-+]?[0-9]+")
+_GROUPED = re.compile(r"[0-9]{1,3}(?:[,.'’_\s\ufffd][0-9]{2,3})*[,.'’_\s\ufffd][0-9]{3}(?:[.,][0-9]+)?")
+_NUMBER = re.compile(
+    "|".join([r"[-+]?\d+", *(form.pattern for form in (_RANGE, _ZERO_FRACTION, _SCIENTIFIC, _GROUPED))])
+)
+_EXPORT_AGAIN = "Export the IDs again from their source, as text."
+
+
+class BadValue(Exception):
+    """Says what is wrong with a value and the cure, but not where it stands."""
+
+    def __init__(self, value: str, reason: str) -> None:
+        super().__init__(f"{shown(value)} {reason}")
+
+
+def shown(value: str) -> str:
+    return repr(value if len(value) <= 60 else value[:60] + "…")
+
+
+def unwrap(cell: str) -> str:
+    cell = cell.strip().strip("\ufeff\u200b\u200e\u200f\u202a\u202c\u202d")  # unseen, and pasted along
+    wrapped = _WRAPPED.fullmatch(cell)
+    return (wrapped[1] or wrapped[2] or "").strip() if wrapped else cell
+
+
+def is_null(cell: str) -> bool:
+    return unwrap(cell).lower() in _NULLS
+
+
+def is_number(cell: str) -> bool:
+    """Whether it was meant as an ID or a range, though it may be damaged."""
+    return bool(_NUMBER.fullmatch(unwrap(cell)))
+
+
+def is_long_number(cell: str) -> bool:
+    long = sum(map(str.isdigit, cell)) > EXACT_DIGITS or _SCIENTIFIC.fullmatch(unwrap(cell))
+    return bool(long) and is_number(cell)
+
+
+@dataclass
+class Batch:
+    """IDs in file order, as `array("Q")`. A range includes both its ends.
+
+    With `as_set` any unsigned 64-bit value is allowed, and so are ranges.
+    """
+
+    as_set: bool = False
+    ids: "array[int]" = field(default_factory=lambda: array("Q"))
+    ranges: list[tuple[int, int]] = field(default_factory=list)
+    nulls: int = 0
+
+    @property
+    def _greatest(self) -> int:
+        return MAX_VALUE if self.as_set else MAX_ID
+
+    def clear(self) -> None:
+        self.ids, self.ranges, self.nulls = array("Q"), [], 0
+
+    def add_all(self, cells: Sequence[str]) -> None:
+        """As `add` for each, only faster."""
+        # int() alone would also take 1_000, +5 and the digits of other scripts.
+        if cells and not "".join(cells).encode(errors="replace").translate(None, b"0123456789 "):
+            try:
+                values = list(map(int, cells))
+            except ValueError:
+                pass
+            else:
+                if max(values) <= self._greatest:
+                    self.ids.fromlist(values)
+                    return
+        append = self.ids.append
+        for cell in map(str.strip, cells):
+            if cell.isdigit() and cell.isascii() and (len(cell), cell) < (19, "9"):
+                append(int(cell))
+            else:
+                self.add(cell)
+
+    def add(self, cell: str) -> None:
+        text = unwrap(cell)
+        if text.isdigit() and text.isascii():
+            self.ids.append(self._value(text))
+        elif text.lower() in _NULLS:
+            self.nulls += 1
+        elif self.as_set and (ends := _RANGE.fullmatch(text)):
+            first, last = self._value(ends[1]), self._value(ends[2])
+            if first > last:
+                raise BadValue(text, "is a range that runs backwards. Put its least value first.")
+            if last - first >= MAX_RANGE_VALUES:
+                raise BadValue(text, f"is a range of over {MAX_RANGE_VALUES:,} values, the limit. Narrow it.")
+            self.ranges.append((first, last))
+        elif (whole := _ZERO_FRACTION.fullmatch(text)) and len(whole[1]) <= EXACT_DIGITS:
+            self.ids.append(int(whole[1]))
+        else:
+            raise BadValue(text, _reason(text))
+
+    def _value(self, digits: str) -> int:
+        significant = digits.lstrip("0") or "0"
+        if len(significant) > 20 or int(significant) > self._greatest:
+            raise BadValue(digits, f"is over {self._greatest}, the greatest ID. Check for two run together.")
+        return int(significant)
+
+
+def _reason(text: str) -> str:
+    if _SCIENTIFIC.fullmatch(text):
+        return (
+            "is in scientific notation: a spreadsheet, or another program that took the ID for a"
+            f" floating-point number, has destroyed its digits. {_EXPORT_AGAIN}"
+        )
+    if _ZERO_FRACTION.fullmatch(text):
+        return f"has been a floating-point number, which cannot hold so many digits. {_EXPORT_AGAIN}"
+    if _GROUPED.fullmatch(text):
+        return "has thousands separators, or is several numbers. Write one ID a line, in digits alone."
+    if _RANGE.fullmatch(text):
+        return "is a range, which only the set commands take. List the IDs one by one."
+    if re.fullmatch(r"-[0-9]+", text):
+        return "is negative, and no ID is. Remove it."
+    return "is not an ID, which is a whole number in the digits 0 to 9. Mend it or remove it."
+
+
+class RoundingWatch:
+    """Notices when every long ID looks rounded. The first ID that does not ends the work."""
+
+    def __init__(self) -> None:
+        self._count = 0
+        self._example = 0
+        self._spreadsheet = self._javascript = True
+
+    def see(self, ids: Iterable[int]) -> None:
+        if not (self._spreadsheet or self._javascript):
+            return
+        for id_ in filter((10**EXACT_DIGITS).__le__, ids):
+            self._count += 1
+            self._example = self._example or id_
+            digits = str(id_).rstrip("0")
+            self._spreadsheet &= len(digits) <= EXACT_DIGITS
+            # JavaScript prints the fewest digits that name the same double, and pads them with zeros.
+            shortest = repr(float(id_)).partition("e")[0].replace(".", "").rstrip("0")
+            self._javascript &= id_ >= 10**17 and digits == shortest
+            if not (self._spreadsheet or self._javascript):
+                return
+
+    def warning(self) -> str | None:
+        if self._count and self._spreadsheet:
+            return (
+                f"every long ID ends in zeros past the 15th digit, as {self._example} does. A spreadsheet"
+                f" has probably destroyed the last digits. {_EXPORT_AGAIN}"
+            )
+        if self._count >= 5 and self._javascript:  # fewer could be chance
+            return (
+                f"every long ID is rounded as JavaScript and jq round numbers, as {self._example} is."
+                f" The last digits are probably lost. {_EXPORT_AGAIN}"
+            )
+        return None

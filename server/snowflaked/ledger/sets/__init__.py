@@ -1,0 +1,1 @@
+"""Sets of IDs, and the portable Roaring files that hold them."""
