@@ -1,0 +1,233 @@
+"""Hands out IDs on the event loop: at once where it can, and else through one queue of waiting requests."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from snowflaked.counts import Durations, LabelCounts
+from snowflaked.ids.generator import Generator, Run
+from snowflaked.ids.layout import Slot
+from snowflaked.ids.refusals import RETRY_AFTER_MS, refusal
+from snowflaked.throttled_log import ThrottledLog
+from snowflaked_client.errors import SnowflakedError, Unavailable
+
+MAX_QUEUED_MS = 1000  # the queue holds at most this many milliseconds' worth of IDs
+CEILING_WAIT_MS = 500  # how long requests wait for the mark, or for the clock check after a leap
+TIMER_SLACK_MS = 50
+
+log = logging.getLogger(__name__)
+
+
+class Recorder(Protocol):
+    def begin(self, slot: Slot, since_ms: int) -> None: ...
+    def record(self, useragent: str, first_id: int, count: int) -> None: ...
+    def end(self) -> None: ...
+
+
+@dataclass(slots=True)
+class _Waiter:
+    useragent: str
+    left: int
+    since_ms: int
+    answer: asyncio.Future[list[Run]]
+    rollback_since_s: float | None
+    runs: list[Run] = field(default_factory=list)
+
+
+class Issuer:
+    """The keeper of the leases calls `grant`, `limit` and `revoke`, and sets `problem` and `way_out`."""
+
+    def __init__(
+        self, generator: Generator, max_rollback_wait_ms: int, clock_ns: Callable[[], int] = time.time_ns
+    ) -> None:
+        self.generator = generator
+        self.recorder: Recorder | None = None
+        self.problem: Callable[[], str | None] = lambda: None
+        self.way_out = ""
+        self.ceiling_wanted = asyncio.Event()
+
+        self.issued = LabelCounts()
+        self.rollbacks = 0
+        self.rollback_waits = Durations()
+        self.full_milliseconds = 0
+
+        self._clock_ns = clock_ns
+        self._patience_ms = max_rollback_wait_ms
+        self._per_ms = 1 << generator.layout.sequence_bits
+        self._queue: deque[_Waiter] = deque()
+        self._queued = 0
+        self._strict_order = False
+        self._progress_s = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._served_ms = self._rolled_back_from_ms = 0
+        self._rollback_log = ThrottledLog(log)
+        # The run that is still growing. Counting and recording it once costs less than once for each ID.
+        self._run_agent = ""
+        self._run_ms = self._run_first = self._run_end = -1
+
+    @property
+    def last_ms(self) -> int:
+        return self.generator.last_ms
+
+    def grant(self, slot: Slot, floor_ms: int) -> None:
+        self.generator.grant(slot, floor_ms)
+        if self.recorder:
+            self.recorder.begin(slot, self.generator.floor_ms + 1)
+
+    def limit(self, ceiling_ms: int) -> None:
+        self.generator.limit(ceiling_ms)
+
+    def revoke(self) -> None:
+        held = self.generator.slot is not None
+        self.generator.revoke()
+        self._end_run()
+        self._refuse_all(Unavailable("The server has just given up its slot.", RETRY_AFTER_MS))
+        if held and self.recorder:
+            self.recorder.end()
+
+    def settle(self) -> int:
+        """Counts and records all IDs so far. Returns the last millisecond that this process can speak for."""
+        self._end_run()
+        return max(self.last_ms, min(self._now_ms(), self.generator.ceiling_ms))
+
+    def why_not_ready(self) -> str | None:
+        now_ms = self._now_ms()
+        self._notice_rollback(now_ms)
+        rolled_back = self.generator.floor_ms < self.last_ms and now_ms <= self.generator.ceiling_ms
+        error = self._refusal(now_ms, self._patience_ms if rolled_back else None)
+        return error.message if error else None
+
+    def take(self, useragent: str, count: int) -> int:
+        """The first of `count` consecutive IDs, or 0 where the request must go through `issue`."""
+        now_ms = self._clock_ns() // 1_000_000
+        if self._queue and not self._may_overtake(count, now_ms):
+            return 0
+        first = self.generator.take(count, now_ms)
+        if first == self._run_end and useragent == self._run_agent and now_ms == self._run_ms:
+            self._run_end = first + count
+        elif first:
+            self._end_run()
+            self._run_agent = useragent
+            self._run_ms = now_ms
+            self._run_first = first
+            self._run_end = first + count
+        return first
+
+    def issue(self, useragent: str, count: int) -> list[Run] | asyncio.Future[list[Run]]:
+        if first := self.take(useragent, count):
+            return [(first, count)]
+        now_ms = self._now_ms()
+        rolled_back = self._notice_rollback(now_ms)
+        if error := self._refusal(now_ms, self._patience_ms):
+            raise error
+        if self._queue and self._queued + count > MAX_QUEUED_MS * self._per_ms:
+            raise Unavailable("More IDs are wanted than one worker can make. Add a server.", MAX_QUEUED_MS)
+        loop = asyncio.get_running_loop()
+        if not self._queue:
+            self._progress_s = time.monotonic()
+            self._strict_order = False
+        self._strict_order |= rolled_back
+        waiter = _Waiter(
+            useragent, count, now_ms, loop.create_future(), time.monotonic() if rolled_back else None
+        )
+        self._queue.append(waiter)
+        self._queued += count
+        self._timer = self._timer or loop.call_later(0.001, self._tick)
+        return waiter.answer
+
+    def _now_ms(self) -> int:
+        return self._clock_ns() // 1_000_000
+
+    def _refusal(self, now_ms: int, patience_ms: int | None) -> SnowflakedError | None:
+        if now_ms > self.generator.ceiling_ms:
+            self.ceiling_wanted.set()
+        return refusal(
+            self.generator, now_ms, patience_ms=patience_ms, problem=self.problem(), way_out=self.way_out
+        )
+
+    def _notice_rollback(self, now_ms: int) -> bool:
+        last_ms = self.last_ms
+        if now_ms >= last_ms or last_ms == self.generator.floor_ms:
+            return False
+        if last_ms != self._rolled_back_from_ms:
+            self._rolled_back_from_ms = last_ms
+            self.rollbacks += 1
+            self._rollback_log.warning("The clock is %d ms behind the last ID", last_ms - now_ms)
+        return True
+
+    def _may_overtake(self, count: int, now_ms: int) -> bool:
+        """Waiting batches fill only the past, so the present's lower half is free for small requests."""
+        if now_ms != self._served_ms:
+            self._serve(now_ms)
+        if not self._queue:
+            return True
+        return not self._strict_order and self.generator.room(now_ms) - count >= self._per_ms // 2
+
+    def _tick(self) -> None:
+        self._timer = None
+        now_ms = self._now_ms()
+        self._serve(now_ms)
+        if not self._queue:
+            return
+        self._strict_order |= self._notice_rollback(now_ms)
+        stalled_ms = (time.monotonic() - self._progress_s) * 1000
+        overdue = stalled_ms > max(self._patience_ms, CEILING_WAIT_MS) + TIMER_SLACK_MS
+        if error := self._refusal(now_ms, None if overdue else self._patience_ms):
+            self._refuse_all(error)
+        elif stalled_ms > self._patience_ms + MAX_QUEUED_MS:
+            self._refuse_all(
+                Unavailable("The clock stands still. Check this machine's time.", RETRY_AFTER_MS)
+            )
+        else:
+            self._timer = asyncio.get_running_loop().call_later(0.001, self._tick)
+
+    def _serve(self, now_ms: int) -> None:
+        """Timers wake late, so each waiter fills every millisecond that has passed since it came."""
+        self._served_ms = now_ms
+        while self._queue:
+            waiter = self._queue[0]
+            if not waiter.answer.cancelled():
+                waiter.since_ms = min(waiter.since_ms, now_ms)
+                self._fill(waiter, now_ms - 1)
+                if 0 < waiter.left <= max(self._per_ms // 16, 1):
+                    self._fill(waiter, now_ms)
+                if waiter.left:
+                    return
+                waiter.answer.set_result(waiter.runs)
+            self._dismiss()
+
+    def _fill(self, waiter: _Waiter, until_ms: int) -> None:
+        for first, count in self.generator.fill(waiter.left, waiter.since_ms, until_ms):
+            self._end_run()
+            self._run_agent, self._run_ms = waiter.useragent, -1
+            self._run_first, self._run_end = first, first + count
+            waiter.runs.append((first, count))
+            waiter.left -= count
+            self._queued -= count
+            self._progress_s = time.monotonic()
+
+    def _refuse_all(self, error: SnowflakedError) -> None:
+        while self._queue:
+            if not (answer := self._queue[0].answer).cancelled():
+                answer.set_exception(error)
+            self._dismiss()
+
+    def _dismiss(self) -> None:
+        waiter = self._queue.popleft()
+        self._queued -= waiter.left
+        if waiter.rollback_since_s is not None:
+            self.rollback_waits.add(time.monotonic() - waiter.rollback_since_s)
+
+    def _end_run(self) -> None:
+        first, end = self._run_first, self._run_end
+        if first < end:
+            self._run_first = end
+            self.issued.add(self._run_agent, end - first)
+            if not end % self._per_ms:
+                self.full_milliseconds += 1
+            if self.recorder:
+                self.recorder.record(self._run_agent, first, end - first)
