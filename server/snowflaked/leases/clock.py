@@ -1,0 +1,63 @@
+"""Decides whether the wall clock may raise a ceiling: one bad leap must not poison a slot for years."""
+
+from collections.abc import Awaitable, Callable
+from statistics import median_low
+
+
+class ClockCheck:
+    """Works on offsets, wall time less our monotonic time, so that a step during a check cannot fool it.
+
+    `references` gives the offset of each other clock that is in reach.
+    """
+
+    def __init__(
+        self,
+        wall_ms: Callable[[], int],
+        monotonic_ms: Callable[[], int],
+        references: Callable[[], Awaitable[list[int]]],
+        max_skew_ms: int,
+    ) -> None:
+        self.wall_ms = wall_ms
+        self.monotonic_ms = monotonic_ms
+        self.max_skew_ms = max_skew_ms
+        self._references = references
+        self._agreed: int | None = None  # our offset when the others last agreed with it
+        self._unchallenged: int | None = None  # our offset when there was nobody to ask
+        self._disagreement_ms: int | None = None
+
+    @property
+    def disagreement_ms(self) -> int | None:
+        """How far ahead of the others the clock was found, while that still stands."""
+        return self._disagreement_ms if self.trusted_now() is None else None
+
+    def trusted_now(self) -> int | None:
+        """The time, unless the clock has leapt ahead since the others agreed with it."""
+        return self._now_near(self._agreed)
+
+    def unchallenged_now(self) -> int | None:
+        """The time, also where it could not be checked. Good only within a confirmed lease."""
+        return self.trusted_now() or self._now_near(self._unchallenged)
+
+    async def check(self) -> None:
+        if self.trusted_now() is not None:
+            return
+        others = await self._references()
+        ours = self.wall_ms() - self.monotonic_ms()
+        self._unchallenged = self._disagreement_ms = None
+        if not others:
+            self._unchallenged = ours
+        elif abs(skew_ms := ours - median_low(others)) <= self.max_skew_ms:
+            self._agreed = ours
+        else:
+            self._disagreement_ms = skew_ms
+
+    def _now_near(self, offset_ms: int | None) -> int | None:
+        monotonic_ms = (
+            self.monotonic_ms()
+        )  # first, so that a pause in between looks like a leap, not hides one
+        now_ms = self.wall_ms()
+        return (
+            now_ms
+            if offset_ms is not None and now_ms - monotonic_ms <= offset_ms + self.max_skew_ms
+            else None
+        )

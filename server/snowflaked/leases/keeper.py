@@ -1,0 +1,93 @@
+"""Keeps the mark ahead of the clock, in the background, and knows why when it cannot."""
+
+import asyncio
+import contextlib
+import logging
+from typing import Protocol
+
+from snowflaked.ids.issuer import Issuer
+from snowflaked.times import format_duration, monotonic_ms, wall_ms
+
+MARK_EVERY_S = 0.8
+RETRY_EVERY_S = 0.2
+STOP_TIMEOUT_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+class Turn(Protocol):
+    async def raise_mark(self) -> None: ...
+    async def release(self) -> None: ...
+
+
+class Keeper:
+    """All that a standalone server needs. ClusterKeeper adds the lease."""
+
+    def __init__(self, turn: Turn, issuer: Issuer, max_skew_ms: int) -> None:
+        self.mark_failures = 0
+        self._turn = turn
+        self._issuer = issuer
+        self._max_skew_ms = max_skew_ms
+        self._disk_problem: str | None = None
+        self._offset_ms = wall_ms() - monotonic_ms()
+        issuer.problem = self.problem
+
+    def problem(self) -> str | None:
+        """What keeps the ceiling from rising."""
+        return self._disk_problem
+
+    async def start(self) -> None:
+        await self._raise_mark()
+
+    async def run(self) -> None:
+        """Until it is cancelled."""
+        wanted = self._issuer.ceiling_wanted
+        while True:
+            await wait(wanted, RETRY_EVERY_S if self._disk_problem else MARK_EVERY_S)
+            offset_ms = wall_ms() - monotonic_ms()
+            if offset_ms - self._offset_ms > self._max_skew_ms:
+                self._on_leap(offset_ms - self._offset_ms)
+            self._offset_ms = offset_ms
+            await self._raise_mark()
+            await asyncio.sleep(0.01)  # refused requests ask without end
+
+    async def leave_discovery(self) -> None:
+        """A standalone server is in none."""
+
+    async def stop(self) -> None:
+        """After `run` has been cancelled."""
+        try:
+            await asyncio.wait_for(self._turn.release(), STOP_TIMEOUT_S)
+        except OSError as error:
+            log.warning("Could not record the clean stop (%r); the next start treats it as a crash", error)
+
+    def _on_leap(self, leap_ms: int) -> None:
+        log.warning("The clock leapt %s ahead", format_duration(leap_ms))
+
+    async def _raise_mark(self) -> None:
+        try:
+            await self._turn.raise_mark()
+        except OSError as error:
+            self._disk_failed(error)
+        else:
+            if self._disk_problem and self._issuer.generator.ceiling_ms > wall_ms():
+                log.info("The state directory can be written again")
+                self._disk_problem = None
+
+    def _disk_failed(self, error: OSError) -> None:
+        self.mark_failures += 1
+        problem = (
+            f"Cannot write the mark to the state directory: {error.strerror}. IDs past the last mark are"
+            " refused until its disk works again."
+        )
+        if problem != self._disk_problem:
+            log.error("%s", problem)
+        self._disk_problem = problem
+
+
+async def wait(event: asyncio.Event, timeout_s: float) -> None:
+    """Until the event is set or the time is up. Clears the event."""
+    with contextlib.suppress(TimeoutError):
+        async with asyncio.timeout(timeout_s):
+            await event.wait()
+    event.clear()

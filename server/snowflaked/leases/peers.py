@@ -1,0 +1,118 @@
+"""The other live servers, and their clocks."""
+
+import asyncio
+import contextlib
+import functools
+import random
+import secrets
+import ssl
+from collections.abc import Awaitable, Callable
+
+from snowflaked.times import monotonic_ms
+from snowflaked.zookeeper import Session, Unreachable
+from snowflaked_client import AsyncClient
+from snowflaked_client._address import Address
+from snowflaked_client._zookeeper import LiveServer
+from snowflaked_client.errors import SnowflakedError
+
+MAX_PEERS_ASKED = 8
+PEER_TIMEOUT_S = 0.3
+ZOOKEEPER_TIMEOUT_S = 1.0
+
+
+class Peers:
+    """Follows `<root>/servers`, and keeps the last list through an outage."""
+
+    def __init__(
+        self,
+        session: Session,
+        own_address: Address,
+        tls: Callable[[], ssl.SSLContext | None],
+        on_change: Callable[[list[LiveServer]], None],
+    ) -> None:
+        self.live: list[LiveServer] = []
+        self._session = session
+        self._own_address = own_address
+        self._tls = tls
+        self._on_change = on_change
+        self._known: dict[str, LiveServer | None] = {}
+        self._watches: dict[str, Callable[[], None]] = {}
+        self._stale = asyncio.Event()
+        self._loaded = asyncio.Event()
+        session.on_connect(self._forget_all)
+
+    async def follow(self) -> None:
+        self._stale.set()
+        while True:
+            await self._stale.wait()
+            self._stale.clear()
+            try:
+                await self._load()
+            except Unreachable:
+                self._stale.set()
+            await asyncio.sleep(0.1)  # a fleet that restarts makes a burst of changes
+
+    async def clock_offsets(self) -> list[int]:
+        """Each clock in reach, less our monotonic one. ZooKeeper's counts twice to break a tie."""
+        zookeeper, peers = await asyncio.gather(
+            _offset(self._zookeeper_time, ZOOKEEPER_TIMEOUT_S), self._peer_offsets()
+        )
+        return peers + zookeeper * (1 + len(peers) % 2)
+
+    async def _load(self) -> None:
+        folder = f"{self._session.root}/servers"
+        names = await self._session.children(folder, self._stale.set)
+        for name in self._known.keys() - names:
+            del self._known[name]
+        # Only what changed is read: with 1,024 servers, all reading all would be a million reads a change.
+        for name in names:
+            if name not in self._known:
+                watch = self._watches.setdefault(name, functools.partial(self._forget, name))
+                if znode := await self._session.get(f"{folder}/{name}", watch):
+                    self._known[name] = LiveServer.from_json(znode.data)
+        self.live = sorted(filter(None, self._known.values()))
+        self._loaded.set()
+        self._on_change(self.live)
+
+    def _forget(self, name: str) -> None:
+        self._known.pop(name, None)
+        self._stale.set()
+
+    def _forget_all(self) -> None:
+        self._known.clear()
+        self._stale.set()
+
+    async def _peer_offsets(self) -> list[int]:
+        if self._session.connected:
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(self._loaded.wait(), ZOOKEEPER_TIMEOUT_S)
+        others = list({server.address for server in self.live} - {self._own_address})
+        asked = random.sample(others, min(len(others), MAX_PEERS_ASKED))
+        answers = await asyncio.gather(
+            *(_offset(functools.partial(self._peer_time, address), PEER_TIMEOUT_S) for address in asked)
+        )
+        return [offset for answer in answers for offset in answer]
+
+    async def _peer_time(self, address: Address) -> int:
+        async with AsyncClient([str(address)], tls=self._tls(), timeout_s=PEER_TIMEOUT_S) as client:
+            return await client.get_timestamp()
+
+    async def _zookeeper_time(self) -> int:
+        path = f"{self._session.root}/clock/{secrets.token_hex(8)}"
+        await self._session.create(path, ephemeral=True)
+        znode = await self._session.get(path)
+        await self._session.delete(path)
+        if znode is None:
+            raise Unreachable("The session ended while reading ZooKeeper's clock.")
+        return znode.modified_ms
+
+
+async def _offset(ask: Callable[[], Awaitable[int]], timeout_s: float) -> list[int]:
+    """One offset, or none where the answer is too slow to say much."""
+    sent_ms = monotonic_ms()
+    try:
+        their_ms = await asyncio.wait_for(ask(), timeout_s)
+    except (SnowflakedError, TimeoutError):
+        return []
+    answered_ms = monotonic_ms()
+    return [their_ms - (sent_ms + answered_ms) // 2] if answered_ms - sent_ms <= 2000 * timeout_s else []

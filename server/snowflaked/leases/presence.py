@@ -1,0 +1,66 @@
+"""The ephemeral znodes that say "alive now": ours for discovery, and the one in the 2010 registry."""
+
+import logging
+
+from snowflaked.ids.layout import Slot
+from snowflaked.zookeeper import Session
+from snowflaked_client._address import Address
+from snowflaked_client._zookeeper import LiveServer
+
+log = logging.getLogger(__name__)
+
+
+class Presence:
+    def __init__(self, session: Session, address: Address, snowflake_registry: str | None) -> None:
+        self._session = session
+        self._address = address
+        self._registry = snowflake_registry
+        self._shown: Slot | None = None
+        self._reserved: Slot | None = None
+
+    async def show(self, slot: Slot | None) -> None:
+        """Puts the server into discovery under this slot alone, or takes it out."""
+        if self._shown not in (None, slot):
+            await self._drop(f"{self._session.root}/servers/{self._shown}")
+        self._shown = slot
+        if slot:
+            body = LiveServer(self._address, *slot).to_json()
+            await self._hold(f"{self._session.root}/servers/{slot}", body, evict=True)
+
+    async def reserve(self, slot: Slot) -> bool:
+        if self._registry is None:
+            return True
+        await self.unreserve_all_but(slot)
+        if self._reserved is None and await self._session.create(self._registry):
+            log.warning("Created the 2010 registry %s. If 2010 servers run, check that path", self._registry)
+        self._reserved = slot
+        return await self._hold(
+            f"{self._registry}/{slot.worker_id}", str(self._address).encode(), evict=False
+        )
+
+    async def unreserve_all_but(self, slot: Slot | None) -> None:
+        if self._reserved and self._reserved != slot:
+            await self._drop(f"{self._registry}/{self._reserved.worker_id}")
+            self._reserved = None
+
+    async def reserved_by_others(self) -> set[int]:
+        if self._registry is None:
+            return set()
+        children = await self._session.get_children(self._registry)
+        ours = str(self._address).encode()
+        return {int(name) for name, znode in children.items() if name.isdecimal() and znode.data != ours}
+
+    async def _hold(self, path: str, body: bytes, *, evict: bool) -> bool:
+        znode = await self._session.get(path)
+        if znode is not None:
+            if znode.owner_session == self._session.session_id:
+                return True
+            if not evict and znode.data != body:
+                return False
+            await self._session.delete(path, znode.version)  # a dead session's, which would linger for 10 s
+        return await self._session.create(path, body, ephemeral=True)
+
+    async def _drop(self, path: str) -> None:
+        znode = await self._session.get(path)
+        if znode and znode.owner_session == self._session.session_id:
+            await self._session.delete(path, znode.version)

@@ -1,0 +1,78 @@
+"""What a state directory remembers, and the rules for opening it."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from snowflaked.errors import UserError
+from snowflaked.ids.layout import Layout, Slot
+
+MAX_MARKS = 512
+
+
+@dataclass(frozen=True)
+class Lease:
+    slot: Slot
+    address: str
+    tokens: tuple[str, ...]  # the slot's znode holds one of these, if the slot is still ours
+    until_ms: int  # as ZooKeeper confirmed it; 0 while a claim is under way
+    held_ms: int
+    home: int  # the state file's inode: a copy has another, and must not resume the original's slot
+
+
+@dataclass(frozen=True)
+class State:
+    layout: Layout
+    marks: Mapping[Slot, int] = field(default_factory=dict)  # no ID of the slot was stamped later, here
+    other_marks_ms: int = 0  # stands for the marks that did not fit
+    not_before_ms: int = 0
+    cluster_id: str | None = None
+    lease: Lease | None = None
+
+    def mark(self, slot: Slot) -> int:
+        return self.marks.get(slot, self.other_marks_ms)
+
+    def with_mark(self, slot: Slot, mark_ms: int) -> "State":
+        marks, other_marks_ms = {**self.marks, slot: mark_ms}, self.other_marks_ms
+        if len(marks) > MAX_MARKS:
+            oldest = min(marks.keys() - {slot}, key=marks.__getitem__)
+            other_marks_ms = max(other_marks_ms, marks.pop(oldest))
+        return replace(self, marks=marks, other_marks_ms=other_marks_ms)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "layout": asdict(self.layout),
+            "marks": {str(slot): mark_ms for slot, mark_ms in self.marks.items()},
+            "other_marks_ms": self.other_marks_ms,
+            "not_before_ms": self.not_before_ms,
+            "cluster_id": self.cluster_id,
+            "lease": self.lease and {**asdict(self.lease), "slot": str(self.lease.slot)},
+        }
+
+    @classmethod
+    def from_dict(cls, body: Mapping[str, Any]) -> "State":
+        lease = body["lease"]
+        return cls(
+            layout=Layout(**body["layout"]),
+            marks={Slot.parse(slot): mark_ms for slot, mark_ms in body["marks"].items()},
+            other_marks_ms=body["other_marks_ms"],
+            not_before_ms=body["not_before_ms"],
+            cluster_id=body["cluster_id"],
+            lease=lease
+            and Lease(**lease | {"slot": Slot.parse(lease["slot"]), "tokens": tuple(lease["tokens"])}),
+        )
+
+
+def check_state(state: State, layout: Layout, *, clustered: bool, where: str) -> None:
+    if state.marks and state.layout != layout:
+        raise UserError(
+            f"The state directory {where} has issued IDs with {state.layout}, but the settings say {layout}."
+            " Another layout could repeat those IDs. Start with the recorded one or, for IDs that will"
+            " never meet the old ones, use another --state-dir."
+        )
+    if state.cluster_id and not clustered:
+        raise UserError(
+            f"The state directory {where} belongs to cluster {state.cluster_id}, whose servers may use any"
+            " slot. Start with that cluster's --zookeeper, or use another --state-dir. If the cluster is gone"
+            " for good, run `snowflaked state leave-cluster`."
+        )

@@ -1,0 +1,148 @@
+"""The locked file that holds the State: two checksummed copies, in space that is already allocated.
+
+A write goes to both, one after the other, each with its own fsync. So a torn write leaves a whole copy,
+a copy that rots later has an equal twin, and a full disk is no obstacle.
+"""
+
+import asyncio
+import errno
+import fcntl
+import json
+import os
+import queue
+import re
+import threading
+import zlib
+from concurrent.futures import Future
+from pathlib import Path
+
+from snowflaked.errors import UserError
+from snowflaked.files.durable import sync_directory, write_durably
+from snowflaked.leases.state import State
+
+FORMAT = 1
+COPY_BYTES = 32 * 1024
+
+# Later formats keep this first line's start, so that this version can tell that they are later.
+_FORMAT = re.compile(rb"snowflaked-state ([0-9]{1,9}) ")
+_COPY = re.compile(rb"snowflaked-state 1 ([0-9a-f]{8}) (([0-9]+)\n([^\n]*))\n")
+
+
+class StateFile:
+    """Holds the directory's lock until `close`. `state` is None in a new directory."""
+
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / "state"
+        self._descriptors = [_lock(directory)]
+        self._serial = self._first_copy = 0
+        self._writes: queue.SimpleQueue[tuple[State, Future[None]] | None] = queue.SimpleQueue()
+        try:
+            self.state = self._read() if os.path.lexists(self.path) else None
+        except BaseException:
+            self.close()
+            raise
+        # A daemon, so that a disk that hangs cannot keep the process from exiting.
+        threading.Thread(target=self._write_in_order, name="state-file", daemon=True).start()
+
+    @property
+    def home(self) -> int:
+        return os.fstat(self._descriptors[1]).st_ino
+
+    def create(self, state: State) -> None:
+        write_durably(self.path, _encode(state, 0).ljust(COPY_BYTES, b"\n") * 2)
+        sync_directory(self.path.resolve().parent.parent)  # the state directory may be new too
+        self.state = self._read()
+
+    async def write(self, state: State) -> None:
+        """Returns once the state is durable. Writes land in the order of the calls. Raises OSError."""
+        done: Future[None] = Future()
+        self._writes.put((state, done))
+        await asyncio.wrap_future(done)
+
+    def write_now(self, state: State) -> None:
+        descriptor = self._descriptors[1]
+        self._serial += 1
+        data = _encode(state, self._serial)
+        for copy in (self._first_copy, 1 - self._first_copy):
+            self._first_copy = copy  # if this write tears, the next must spare the other copy
+            if os.pwrite(descriptor, data, copy * COPY_BYTES) != len(data):
+                raise OSError(errno.EIO, "the write was cut short")
+            os.fsync(descriptor)
+        if not os.path.samestat(os.fstat(descriptor), os.stat(self.path)):
+            raise OSError(errno.ESTALE, "the file was replaced under the running server")
+        self.state = state
+
+    def close(self) -> None:
+        self._writes.put(None)
+        while self._descriptors:
+            os.close(self._descriptors.pop())
+
+    def _write_in_order(self) -> None:
+        while write := self._writes.get():
+            state, done = write
+            if done.set_running_or_notify_cancel():
+                try:
+                    self.write_now(state)
+                except Exception as error:
+                    done.set_exception(error)
+                else:
+                    done.set_result(None)
+
+    def _read(self) -> State:
+        self._descriptors.append(os.open(self.path, os.O_RDWR))
+        data = os.pread(self._descriptors[1], 2 * COPY_BYTES, 0)
+        copies = data[:COPY_BYTES], data[COPY_BYTES:]
+        for copy in copies:
+            if (found := _FORMAT.match(copy)) and int(found[1]) > FORMAT:
+                raise UserError(
+                    f"{self.path} has format {int(found[1])}, and this snowflaked knows only {FORMAT}."
+                    " It is left untouched: upgrade snowflaked."
+                )
+        whole = [(decoded, index) for index, copy in enumerate(copies) if (decoded := _decode(copy))]
+        if not whole:
+            raise UserError(
+                f"{self.path} is corrupt: neither copy of the mark passes its checksum, so it is not known"
+                " which IDs were issued. Check the clock, move the file away, and start with --not-before set"
+                " to the newest ID in use."
+            )
+        (self._serial, state), newest = max(whole, key=lambda entry: entry[0][0])
+        self._first_copy = 1 - newest
+        return state
+
+
+def _encode(state: State, serial: int) -> bytes:
+    body = f"{serial}\n{json.dumps(state.to_dict())}".encode()
+    data = b"snowflaked-state %d %08x %s\n" % (FORMAT, zlib.crc32(body), body)
+    assert len(data) <= COPY_BYTES  # MAX_MARKS sees to it
+    return data
+
+
+def _decode(copy: bytes) -> tuple[int, State] | None:
+    found = _COPY.match(copy)
+    if not found or zlib.crc32(found[2]) != int(found[1], 16):
+        return None
+    return int(found[3]), State.from_dict(json.loads(found[4]))
+
+
+def _lock(directory: Path) -> int:
+    """Locks the directory itself: a lock file could be deleted while it is held."""
+    try:
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(directory, os.O_RDONLY | os.O_DIRECTORY)
+    except OSError as error:
+        raise UserError(
+            f"Cannot use {directory} as the state directory: {error.strerror}. Give a writable --state-dir."
+        ) from None
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        os.close(descriptor)
+        if isinstance(error, BlockingIOError):
+            raise UserError(
+                f"The state directory {directory} is in use by another snowflaked. Stop that one, or give"
+                " this one its own --state-dir and --worker-id."
+            ) from None
+        raise UserError(
+            f"Cannot lock the state directory {directory}: {error.strerror}. Put it on a local disk."
+        ) from None
+    return descriptor
