@@ -1,4 +1,4 @@
-/**
+/*
  * snowflaked: 64-bit, time-ordered IDs and hash-ring lookups.
  *
  * One port (7609) serves both services, framed or unframed, binary or compact.

@@ -1,0 +1,315 @@
+"""The one place that wires the rooms together, and starts and stops them in order."""
+
+import asyncio
+import contextlib
+import gc
+import logging
+import random
+import shlex
+import shutil
+import signal
+import socket
+import ssl
+import sys
+from collections.abc import Coroutine
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import uvloop
+from prometheus_client.registry import Collector
+
+from snowflaked import network, tls
+from snowflaked.config import Settings
+from snowflaked.errors import UserError
+from snowflaked.ids.generator import Generator
+from snowflaked.ids.issuer import Issuer
+from snowflaked.ids.layout import Slot
+from snowflaked.leases.keeper import Keeper, wait
+from snowflaked.leases.marks import Marks, StandaloneTurn
+from snowflaked.leases.state import State, check_state
+from snowflaked.leases.state_file import StateFile
+from snowflaked.ledger.ledger import Ledger
+from snowflaked.limits.quotas import Quotas
+from snowflaked.ops.http import HttpServer
+from snowflaked.ops.identity import Identity
+from snowflaked.ops.logs import logging_to_stderr
+from snowflaked.ops.metrics.ids import IdCollector
+from snowflaked.ops.metrics.leases import LeaseCollector, MarkCollector
+from snowflaked.ops.metrics.ledger import LedgerCollector
+from snowflaked.ops.metrics.quotas import QuotaCollector
+from snowflaked.ops.metrics.rings import RingCollector
+from snowflaked.ops.metrics.rpc import RpcCollector
+from snowflaked.ops.metrics.scrape import Scraper
+from snowflaked.rings.service import RingService
+from snowflaked.rpc.admin_token import AdminToken
+from snowflaked.rpc.dispatch import Dispatcher
+from snowflaked.rpc.fast_path import FastPath
+from snowflaked.rpc.handlers.ids import IdHandlers
+from snowflaked.rpc.handlers.ledger import LedgerHandlers
+from snowflaked.rpc.handlers.quotas import QuotaHandlers
+from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.rpc.server import Limits, ThriftServer
+from snowflaked.secret_files import zookeeper_config
+from snowflaked.store.documents import Store
+from snowflaked.store.local import LocalStore
+from snowflaked.times import format_time, monotonic_ms, wall_ms
+from snowflaked_client._address import DEFAULT_PORT
+
+if TYPE_CHECKING:
+    from snowflaked.zookeeper import Session
+
+FIRST_CONNECTION_WAIT_S = 1.0  # then a lease on disk is resumed without ZooKeeper
+
+log = logging.getLogger(__name__)
+
+
+def run(settings: Settings) -> None:
+    """Serves until SIGTERM or SIGINT. Raises UserError where the server may not start, or go on."""
+    with logging_to_stderr(settings.log_format, settings.log_level):
+        uvloop.run(_App(settings).serve())
+
+
+class _App:
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self._stop = asyncio.Event()
+        self._reload = asyncio.Event()
+        self._on_exit = contextlib.AsyncExitStack()
+        self._tasks: list[asyncio.Task[None]] = []
+        self._collectors: list[Collector] = []
+        self._peer_tls: ssl.SSLContext | None = None
+
+    async def serve(self) -> None:
+        settings, loop = self._settings, asyncio.get_running_loop()
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, self._stop.set)
+        loop.add_signal_handler(signal.SIGHUP, self._reload.set)
+
+        # What can be refused comes first, before a slot is claimed.
+        server_tls = self._load_tls()
+        marks = self._open_state()
+        token = AdminToken(settings.admin_token_file, settings.state_dir)
+        listener = network.bind(settings.host, settings.port, "--port")
+        http_listener = network.bind(settings.http_host or settings.host, settings.http_port, "--http-port")
+        address = network.advertised_address(settings.advertise, settings.host, listener)
+
+        async with self._on_exit as on_exit:
+            random_bits = random.Random().getrandbits if settings.sequence_start == "random" else None
+            issuer = Issuer(Generator(settings.layout, random_bits), settings.max_rollback_wait_ms)
+            identity = Identity(issuer, address, settings.datacenter_id, lambda: marks.durable.cluster_id)
+            ledger = await self._open_ledger(issuer)
+            session = self._new_session()
+            ring_store, quota_store = self._new_store("rings", session), self._new_store("quotas", session)
+            rings, quotas = RingService(ring_store), Quotas(settings.quota, quota_store)
+            on_exit.push_async_callback(rings.close)
+            for store in (ring_store, quota_store):
+                await store.start()
+                on_exit.push_async_callback(store.close)
+            if session:
+                keeper = await self._join_cluster(session, marks, identity, rings)
+            else:
+                keeper = self._stand_alone(marks, issuer)
+                rings.set_servers([str(address)])
+            await keeper.start()
+            on_exit.push_async_callback(keeper.stop)
+            self._start(keeper.run())
+
+            handlers: list[object] = [
+                IdHandlers(issuer, quotas, identity),
+                RingHandlers(rings),
+                QuotaHandlers(quotas),
+                LedgerHandlers(ledger, settings.layout),
+            ]
+            dispatcher = Dispatcher(handlers, token.check)
+            server = ThriftServer(
+                listener, dispatcher, FastPath(issuer, quotas, rings.lookup), self._limits()
+            )
+            await server.listen(server_tls)
+            on_exit.push_async_callback(server.finish)
+            self._start(server.enforce_timeouts())
+            self._start(self._reload_certificates(server))
+
+            rpc_metrics = RpcCollector(server)
+            self._start(rpc_metrics.probe_lag())
+            self._collectors += [IdCollector(identity), rpc_metrics, MarkCollector(keeper)]
+            self._collectors += [RingCollector(rings), QuotaCollector(quotas)]
+            http = await HttpServer(identity.why_not_ready, Scraper(self._collectors).scrape).listen(
+                http_listener
+            )
+            on_exit.callback(http.close)
+
+            gc.freeze()  # what is loaded by now stays, and need not be searched in every collection
+            self._announce(listener, http_listener)
+            await self._until_stopped()
+            identity.stopping = True
+            log.info("Stopping")
+            await keeper.leave_discovery()
+            await wait(self._stop, settings.drain_s)  # a second signal cuts it short
+
+    def _start(self, work: Coroutine[None, None, None]) -> None:
+        """Runs in the background. At the exit it is cancelled before all that was started earlier."""
+        task = asyncio.create_task(work)
+        self._tasks.append(task)
+        self._on_exit.push_async_callback(asyncio.wait, [task])
+        self._on_exit.callback(task.cancel)
+
+    async def _until_stopped(self) -> None:
+        """A background task ends only by failing, and the server must not go on without it."""
+        signalled = asyncio.create_task(self._stop.wait())
+        await asyncio.wait([signalled, *self._tasks], return_when=asyncio.FIRST_COMPLETED)
+        signalled.cancel()
+        self._stop.clear()
+        for task in self._tasks:
+            if task.done():
+                task.result()
+
+    def _open_state(self) -> Marks:
+        settings, layout = self._settings, self._settings.layout
+        not_before_ms = settings.not_before_ms
+        if not layout.epoch_ms < wall_ms() <= layout.last_ms:
+            raise UserError(
+                f"The clock reads {format_time(wall_ms())}, but this layout runs from"
+                f" {format_time(layout.epoch_ms)} to {format_time(layout.last_ms)}. Check the clock, and that"
+                " --epoch-ms is in milliseconds."
+            )
+        file = StateFile(settings.state_dir)
+        before = file.state or State(layout)
+        check_state(before, layout, clustered=bool(settings.zookeeper), where=str(settings.state_dir))
+        state = replace(before, layout=layout, not_before_ms=not_before_ms or before.not_before_ms)
+        if file.state is None:
+            file.create(state)
+        elif state != before:
+            file.write_now(state)
+        if state.not_before_ms > wall_ms():
+            log.warning(
+                "No ID is issued until %s. Another --not-before changes that",
+                format_time(state.not_before_ms),
+            )
+        return Marks(file, state)
+
+    async def _open_ledger(self, issuer: Issuer) -> Ledger | None:
+        settings = self._settings
+        if not settings.ledger:
+            return None
+        ledger = issuer.recorder = Ledger(
+            settings.state_dir / "ledger",
+            settings.layout,
+            days=settings.ledger_days,
+            max_bytes=settings.ledger_max_mb << 20,
+            horizon=issuer.settle,
+        )
+        await ledger.start()
+        self._on_exit.push_async_callback(ledger.close)
+        self._collectors.append(LedgerCollector(ledger))
+        return ledger
+
+    def _new_session(self) -> "Session | None":
+        settings = self._settings
+        if not settings.zookeeper:
+            return None
+        from snowflaked.zookeeper import Session  # kazoo is loaded for a cluster alone
+
+        files = settings.zookeeper_tls_ca, settings.zookeeper_tls_cert, settings.zookeeper_tls_key
+        session = Session(zookeeper_config(settings.zookeeper, settings.zookeeper_auth_file, *files))
+        self._on_exit.push_async_callback(session.close)
+        return session
+
+    def _new_store(self, collection: str, session: "Session | None") -> Store:
+        if session is None:
+            return LocalStore(self._settings.state_dir / collection)
+        from snowflaked.store.zookeeper import ZooKeeperStore
+
+        return ZooKeeperStore(session, collection, self._settings.state_dir / "cache" / collection)
+
+    def _stand_alone(self, marks: Marks, issuer: Issuer) -> Keeper:
+        slot = Slot(self._settings.datacenter_id, self._settings.worker_id or 0)
+        issuer.way_out = "If the clock is right now, restart with a --worker-id that has never been used."
+        return Keeper(StandaloneTurn(slot, marks, issuer, wall_ms), issuer, self._settings.max_clock_skew_ms)
+
+    async def _join_cluster(
+        self, session: "Session", marks: Marks, identity: Identity, rings: RingService
+    ) -> Keeper:
+        from snowflaked.leases.clock import ClockCheck
+        from snowflaked.leases.cluster_keeper import ClusterKeeper
+        from snowflaked.leases.holder import SlotHolder
+        from snowflaked.leases.peers import Peers
+        from snowflaked.leases.presence import Presence
+        from snowflaked.leases.registry import ZooKeeperRegistry
+        from snowflaked.leases.slots import Terms
+
+        settings, issuer, address = self._settings, identity.issuer, identity.address
+        presence = Presence(session, address, settings.snowflake_registry)
+        registry = ZooKeeperRegistry(session, settings.layout, presence)
+        peers = Peers(
+            session,
+            address,
+            lambda: self._peer_tls,
+            lambda live: rings.set_servers(sorted({str(server.address) for server in live})),
+        )
+        clock = ClockCheck(wall_ms, monotonic_ms, peers.clock_offsets, settings.max_clock_skew_ms)
+        terms = Terms(str(address), settings.datacenter_id, settings.pool, int(settings.lease_s * 1000))
+        holder = SlotHolder(terms, marks, registry, clock, issuer, random.SystemRandom(), log.warning)
+        keeper = ClusterKeeper(holder, issuer, clock, session, registry, presence, peers)
+        self._collectors.append(LeaseCollector(keeper))
+        await session.start(FIRST_CONNECTION_WAIT_S)
+        return keeper
+
+    def _limits(self) -> Limits:
+        settings = self._settings
+        connections = network.connections_possible(settings.max_connections)
+        if connections < settings.max_connections:
+            log.warning(
+                "The limit on open files allows only %d connections. Raise it with ulimit -n", connections
+            )
+        return Limits(
+            connections, settings.max_buffered_mb << 20, settings.frame_timeout_s, settings.unread_timeout_s
+        )
+
+    def _load_tls(self) -> ssl.SSLContext | None:
+        settings = self._settings
+        if settings.tls_cert is None:
+            return None
+        context = tls.server_context(settings.tls_cert, settings.tls_key, settings.tls_client_ca)
+        peer_ca = settings.tls_ca or settings.tls_client_ca
+        self._peer_tls = tls.client_context(peer_ca, settings.tls_cert, settings.tls_key)
+        return context
+
+    async def _reload_certificates(self, server: ThriftServer) -> None:
+        while True:
+            await self._reload.wait()
+            self._reload.clear()
+            try:
+                if context := await asyncio.to_thread(self._load_tls):
+                    await server.listen(context)
+                    log.info("Reloaded the TLS certificates")
+            except UserError as error:
+                log.error("%s The old certificates stay in use", error)
+
+    def _announce(self, listener: socket.socket, http_listener: socket.socket) -> None:
+        settings, bound = self._settings, network.bound_address(listener)
+        if not settings.tls_cert and not network.is_loopback(listener):
+            log.warning(
+                "Listening beyond loopback without TLS: whoever can reach %s can take IDs, and read the admin"
+                " token off the network. Give --tls-cert and --tls-key",
+                bound,
+            )
+        local = bound._replace(host="127.0.0.1") if network.is_wildcard(bound.host) else bound
+        flags = "" if local == ("127.0.0.1", DEFAULT_PORT) else f" --server {local}"
+        flags += " --tls-ca CA.pem" if settings.tls_cert else ""
+        with contextlib.suppress(OSError):
+            print(
+                f"snowflaked is listening on {bound}\n"
+                f"Metrics and health: http://{network.bound_address(http_listener)}/metrics\n"
+                f"State: {settings.state_dir}\n"
+                f"Try: {_own_command()} id{flags}",
+                flush=True,
+            )
+
+
+def _own_command() -> str:
+    """How to run this very installation from the current directory."""
+    script = Path(sys.executable).with_name("snowflaked")
+    if not script.exists() or shutil.which("snowflaked") == str(script):
+        return "snowflaked"
+    return shlex.quote(str(script.relative_to(Path.cwd()) if Path.cwd() in script.parents[1:] else script))

@@ -1,0 +1,59 @@
+"""Commands that talk to ZooKeeper itself."""
+
+import logging
+from collections.abc import Awaitable, Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from snowflaked.errors import UserError
+from snowflaked_client._zookeeper import LiveServer, ZooKeeperConfig
+
+if TYPE_CHECKING:
+    from snowflaked.leases.cluster_record import ClusterRecord
+    from snowflaked.zookeeper import Session
+
+CONNECT_TIMEOUT_S = 10
+
+T = TypeVar("T")
+
+
+def with_session(config: ZooKeeperConfig, work: "Callable[[Session], Awaitable[T]]") -> T:
+    import asyncio
+
+    from snowflaked.zookeeper import Session
+
+    async def run() -> T:
+        session = Session(config)
+        try:
+            await session.start(CONNECT_TIMEOUT_S)
+            if not session.connected:
+                raise UserError(
+                    f"ZooKeeper at {config.hosts} did not answer in {CONNECT_TIMEOUT_S} s. Check the address,"
+                    " the TLS settings, and that the ensemble has a quorum."
+                )
+            await session.sync()
+            return await work(session)
+        finally:
+            await session.close()
+
+    logging.getLogger("kazoo").setLevel(logging.CRITICAL + 1)  # it logs every attempt, with tracebacks
+    return asyncio.run(run())
+
+
+async def read_cluster(session: "Session") -> "ClusterRecord":
+    from snowflaked.leases.cluster_record import ClusterRecord
+
+    path = f"{session.root}/cluster"
+    if (znode := await session.get(path)) is None:
+        raise UserError(
+            f"{session.config.hosts} holds no snowflaked cluster. Check the address and its chroot."
+        )
+    return ClusterRecord.from_json(znode.data, path)
+
+
+async def read_live_servers(session: "Session") -> list[LiveServer]:
+    znodes = await session.get_children(f"{session.root}/servers")
+    return sorted(filter(None, (LiveServer.from_json(znode.data) for znode in znodes.values())))
+
+
+def live_servers(config: ZooKeeperConfig) -> list[LiveServer]:
+    return with_session(config, read_live_servers)

@@ -1,0 +1,58 @@
+"""`snowflaked id` and `snowflaked status`."""
+
+import sys
+from dataclasses import asdict
+
+import click
+
+from snowflaked.cli.options import Target, json_option, server_options, setting
+from snowflaked.cli.output import print_json, printable
+from snowflaked.ids.layout import Layout
+from snowflaked.times import format_time
+from snowflaked_client.errors import InvalidRequest
+
+
+@click.command("id")
+@click.option("-n", "--count", type=click.IntRange(min=1), default=1, help="How many.")
+@setting("--useragent", default="snowflaked-cli", help="The name to ask under.")
+@server_options
+def id_(count: int, useragent: str, target: Target) -> None:
+    """Print new IDs, one a line."""
+    most = 10_000
+    with target.connect(useragent=useragent) as client:
+        while count:
+            size = min(count, most)
+            try:
+                ids = client.get_ids(size)
+            except InvalidRequest as error:
+                if not error.max_count or error.max_count >= size:
+                    raise
+                most = error.max_count  # a quota allows only smaller batches
+                continue
+            click.echo("\n".join(map(str, ids)))
+            count -= size
+
+
+@click.command()
+@json_option
+@server_options
+def status(as_json: bool, target: Target) -> None:
+    """Show a server's version, slot, layout and readiness. Exits with 1 if it is not ready."""
+    with target.connect() as client:
+        info = client.describe()
+    if as_json:
+        print_json(asdict(info))
+    else:
+        layout = Layout(**asdict(info.layout))
+        worker = "none" if info.worker_id is None else info.worker_id
+        lines = {
+            "server": f"{info.address}, snowflaked {info.version}",
+            "ready": "yes" if info.ready else f"no: {info.reason}",
+            "slot": f"datacenter {info.datacenter_id}, worker {worker}",
+            "cluster": info.cluster_id or "none",
+            "clock": format_time(info.timestamp_ms),
+            "layout": f"{layout}, until {format_time(layout.last_ms)}",
+        }
+        for name, value in lines.items():
+            click.echo(f"{name:<8} {printable(value)}")
+    sys.exit(0 if info.ready else 1)

@@ -1,0 +1,64 @@
+"""Listening sockets, and the address that a server gives out."""
+
+import errno
+import ipaddress
+import resource
+import socket
+
+from snowflaked.errors import UserError
+from snowflaked_client._address import Address
+
+SPARE_DESCRIPTORS = 200  # for the state, the ledger, ZooKeeper and HTTP
+
+
+def bind(host: str, port: int, port_flag: str) -> socket.socket:
+    try:
+        found = socket.getaddrinfo(host.strip("[]"), port, type=socket.SOCK_STREAM)
+        family, _, _, _, place = min(found, key=lambda entry: entry[0] != socket.AF_INET)
+        return socket.create_server(place, family=family, dualstack_ipv6=place[0] == "::")
+    except (OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            raise UserError(
+                f"Port {port} on {host} is in use. Stop what listens there, or give another {port_flag}."
+            ) from None
+        reason = getattr(error, "strerror", None) or "it is not a host name"
+        raise UserError(
+            f"Cannot listen on {host} port {port}: {reason}. Give a --host that is an address of this"
+            f" machine, with no port, and a {port_flag} that you may use."
+        ) from None
+
+
+def bound_address(listener: socket.socket) -> Address:
+    return Address(*listener.getsockname()[:2])
+
+
+def is_loopback(listener: socket.socket) -> bool:
+    return ipaddress.ip_address(bound_address(listener).host).is_loopback
+
+
+def advertised_address(advertise: Address | None, host: str, listener: socket.socket) -> Address:
+    """Never a wildcard: where the server listens on one, it goes by the machine's name."""
+    bound = bound_address(listener)
+    if advertise is None:
+        return Address(socket.gethostname() if is_wildcard(bound.host) else host.strip("[]"), bound.port)
+    if is_wildcard(advertise.host):
+        raise UserError(f"Nobody can call --advertise {advertise.host}. Give this machine's name or address.")
+    return Address(advertise.host, advertise.port or bound.port)
+
+
+def is_wildcard(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_unspecified
+    except ValueError:
+        return False
+
+
+def connections_possible(wanted: int) -> int:
+    """Raises the limit on open files as far as is needed and allowed."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    needed = wanted + SPARE_DESCRIPTORS
+    if 0 <= soft < needed:
+        soft = min(needed, hard) if hard >= 0 else needed
+        resource.setrlimit(resource.RLIMIT_NOFILE, (soft, hard))
+        return max(min(wanted, soft - SPARE_DESCRIPTORS), 1)
+    return wanted

@@ -1,0 +1,21 @@
+"""What a server says of itself, over Thrift and over HTTP."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from importlib import metadata
+
+from snowflaked.ids.issuer import Issuer
+from snowflaked_client._address import Address
+
+
+@dataclass
+class Identity:
+    issuer: Issuer
+    address: Address
+    datacenter_id: int
+    cluster_id: Callable[[], str | None]
+    stopping: bool = False
+    version: str = field(default_factory=lambda: metadata.version("snowflaked"))
+
+    def why_not_ready(self) -> str | None:
+        return "The server is stopping." if self.stopping else self.issuer.why_not_ready()

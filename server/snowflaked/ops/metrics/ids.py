@@ -1,0 +1,46 @@
+from collections.abc import Iterator
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from snowflaked.ops.identity import Identity
+from snowflaked.ops.metrics.scrape import counter_by, histogram
+from snowflaked.times import wall_ms
+
+
+class IdCollector(Collector):
+    def __init__(self, identity: Identity) -> None:
+        self._identity = identity
+
+    def collect(self) -> Iterator[Metric]:
+        identity, issuer = self._identity, self._identity.issuer
+        issuer.settle()
+        yield InfoMetricFamily("snowflaked_build", "The server's version.", {"version": identity.version})
+        held = InfoMetricFamily(
+            "snowflaked_slot", "The slot that the server holds; absent while it holds none."
+        )
+        if slot := issuer.generator.slot:
+            held.add_metric([], {name: str(number) for name, number in slot._asdict().items()})
+        yield held
+        yield GaugeMetricFamily(
+            "snowflaked_ready", "1 while /readyz passes.", identity.why_not_ready() is None
+        )
+        yield counter_by("snowflaked_ids", "IDs issued.", "useragent", issuer.issued.counts)
+        yield CounterMetricFamily(
+            "snowflaked_clock_rollbacks",
+            "Times that the clock was found behind the last ID.",
+            issuer.rollbacks,
+        )
+        yield histogram(
+            "snowflaked_rollback_wait_seconds", "How long calls waited out a rollback.", issuer.rollback_waits
+        )
+        yield CounterMetricFamily(
+            "snowflaked_sequence_exhaustions",
+            "Milliseconds whose last ID was issued.",
+            issuer.full_milliseconds,
+        )
+        yield GaugeMetricFamily(
+            "snowflaked_layout_remaining_seconds",
+            "Time until the layout has no timestamps left.",
+            (issuer.generator.layout.last_ms - wall_ms()) / 1000,
+        )

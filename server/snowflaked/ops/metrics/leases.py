@@ -1,0 +1,49 @@
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from snowflaked.leases.keeper import Keeper
+from snowflaked.times import wall_ms
+
+if TYPE_CHECKING:
+    from snowflaked.leases.cluster_keeper import ClusterKeeper
+
+
+class MarkCollector(Collector):
+    def __init__(self, keeper: Keeper) -> None:
+        self._keeper = keeper
+
+    def collect(self) -> Iterator[Metric]:
+        yield CounterMetricFamily(
+            "snowflaked_mark_write_failures", "Failed writes to the state file.", self._keeper.mark_failures
+        )
+
+
+class LeaseCollector(Collector):
+    def __init__(self, keeper: "ClusterKeeper") -> None:
+        self._keeper = keeper
+
+    def collect(self) -> Iterator[Metric]:
+        keeper = self._keeper
+        yield GaugeMetricFamily(
+            "snowflaked_zookeeper_connected", "1 while the server has ZooKeeper.", keeper.session.connected
+        )
+        yield GaugeMetricFamily(
+            "snowflaked_lease_remaining_seconds",
+            "How long the server can go on without ZooKeeper.",
+            max((keeper.holder.lease_until_ms or 0) - wall_ms(), 0) / 1000,
+        )
+        if keeper.free_slots is not None:
+            yield GaugeMetricFamily(
+                "snowflaked_free_slots",
+                "Slots in this server's pool that could be claimed.",
+                keeper.free_slots,
+            )
+        if keeper.skew_ms is not None:
+            yield GaugeMetricFamily(
+                "snowflaked_clock_skew_seconds",
+                "This server's clock less the cluster's.",
+                keeper.skew_ms / 1000,
+            )

@@ -1,0 +1,61 @@
+import asyncio
+from collections.abc import Iterator
+from time import monotonic
+
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+
+from snowflaked.counts import Durations
+from snowflaked.ops.metrics.scrape import counter_by, histogram
+from snowflaked.rpc.server import ThriftServer
+
+LAG_PROBE_EVERY_S = 0.1
+# Exported from 0, since Prometheus sees no increase in a series that starts at 1.
+_EXPECTED_ERRORS = [
+    (method, error)
+    for method in ("get_id", "get_ids")
+    for error in ("InvalidSystemClock", "RateLimited", "Unavailable")
+]
+
+
+class RpcCollector(Collector):
+    def __init__(self, server: ThriftServer) -> None:
+        self._server = server
+        self._lag = Durations()
+
+    async def probe_lag(self) -> None:
+        """Until it is cancelled. A call's own duration leaves out the time that it waited to be read."""
+        while True:
+            await asyncio.sleep(LAG_PROBE_EVERY_S)
+            started_s = monotonic()
+            await asyncio.sleep(0)
+            self._lag.add(monotonic() - started_s)
+
+    def collect(self) -> Iterator[Metric]:
+        server = self._server
+        calls = server.dispatcher.calls.copy()
+        for shape in server.fast_path.shapes.values():
+            calls[shape.method] += shape.calls
+        yield counter_by("snowflaked_calls", "Thrift calls, failed ones included.", "method", calls)
+        errors = CounterMetricFamily(
+            "snowflaked_errors", "Thrift calls that failed.", labels=["method", "error"]
+        )
+        for labels, count in (dict.fromkeys(_EXPECTED_ERRORS, 0) | server.dispatcher.errors).items():
+            errors.add_metric(labels, count)
+        yield errors
+        yield histogram(
+            "snowflaked_call_duration_seconds",
+            "Time from reading a call to its reply. The fast path is sampled.",
+            server.latency,
+        )
+        yield histogram("snowflaked_loop_lag_seconds", "How long a turn of the event loop takes.", self._lag)
+        yield GaugeMetricFamily("snowflaked_connections", "Open Thrift connections.", len(server.connections))
+        yield CounterMetricFamily(
+            "snowflaked_connections_accepted", "Thrift connections made.", server.accepted
+        )
+        yield counter_by(
+            "snowflaked_connections_dropped", "Connections that the server closed.", "reason", server.closed
+        )
+        yield GaugeMetricFamily(
+            "snowflaked_buffered_bytes", "Bytes held for calls and for unread replies.", server.buffered_bytes
+        )

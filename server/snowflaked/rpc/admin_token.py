@@ -1,0 +1,41 @@
+"""The token that calls need if they change something, or reveal who was given what."""
+
+import hmac
+import secrets
+from pathlib import Path
+
+from snowflaked.errors import UserError
+from snowflaked.files.durable import write_durably
+from snowflaked.secret_files import ADMIN_TOKEN_NAME, ADMIN_TOKEN_VARIABLE, read_secret
+from snowflaked_client.errors import Unauthorized
+
+
+class AdminToken:
+    """From the file that was named, or else the environment, or else the state directory."""
+
+    def __init__(self, file: Path | None, state_dir: Path) -> None:
+        token = None if file else read_secret(None, ADMIN_TOKEN_VARIABLE)
+        if token is None:
+            file = file or state_dir / ADMIN_TOKEN_NAME
+            if not file.exists():
+                _make(file)
+            token = read_secret(file, ADMIN_TOKEN_VARIABLE)
+        assert token is not None
+        self._token = token.encode(errors="surrogateescape")
+
+    def check(self, given: object) -> None:
+        if not (isinstance(given, str) and hmac.compare_digest(given.encode(), self._token)):
+            raise Unauthorized(
+                "The admin token is missing or wrong. A server keeps its own in its state directory, as"
+                " admin-token; for cluster-wide commands, give every server the same --admin-token-file."
+            )
+
+
+def _make(file: Path) -> None:
+    try:
+        write_durably(file, f"{secrets.token_urlsafe(32)}\n".encode())
+    except OSError as error:
+        raise UserError(
+            f"There is no admin token at {file}, and none can be made there: {error.strerror}."
+            " Check --admin-token-file."
+        ) from None

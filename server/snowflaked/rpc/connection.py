@@ -1,0 +1,191 @@
+"""One client's connection: answers its calls in order, and never takes long from the others."""
+
+import asyncio
+from collections.abc import Callable, Coroutine
+from time import monotonic
+from typing import TYPE_CHECKING, cast
+
+from snowflaked.rpc.fast_path import Shape
+from snowflaked_client._wire.dialect import WireError
+from snowflaked_client._wire.reader import MessageReader
+
+if TYPE_CHECKING:
+    from snowflaked.rpc.server import ThriftServer
+
+TURN_S = 0.00025  # after this long on one connection, the others get their turn
+UNSENT_BYTES = 4096  # above this, a connection is not read until its client has caught up
+TIME_ONE_IN = 64  # timing a call on the fast path costs as much as answering it
+
+
+class Connection(asyncio.Protocol):
+    __slots__ = (
+        "_answer",
+        "_ending",
+        "_lost",
+        "_reader",
+        "_reading",
+        "_server",
+        "_shapes",
+        "_transport",
+        "_untimed",
+        "_work",
+        "_work_bytes",
+        "_write",
+        "held_bytes",
+        "unfinished_since_s",
+        "unread_since_s",
+    )
+
+    def __init__(self, server: "ThriftServer") -> None:
+        self.held_bytes = 0
+        self.unfinished_since_s: float | None = None
+        self.unread_since_s: float | None = None
+        self._server = server
+        self._reader = MessageReader()
+        self._shapes: tuple[Shape, ...] = ()
+        self._answer: Callable[[bytes], bytes | None] | None = None  # set while nothing else is pending
+        self._untimed = 0
+        self._work: asyncio.Task[None] | asyncio.Handle | None = None  # a call that waits, or our next turn
+        self._work_bytes = 0
+        self._reading = True
+        self._ending = self._lost = False
+
+    @property
+    def peer(self) -> str:
+        host, port, *_ = self._transport.get_extra_info("peername") or ("?", 0)
+        return f"{host}:{port}"
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._transport = cast(asyncio.Transport, transport)
+        self._write = self._transport.write
+        self._transport.set_write_buffer_limits(UNSENT_BYTES, 0)
+        self._server.admit(self)
+
+    def data_received(self, data: bytes) -> None:
+        answer = self._answer
+        if answer is not None and self._untimed < TIME_ONE_IN and (reply := answer(data)):
+            self._untimed += 1
+            self._write(reply)
+            return
+        self._reader.buffer += data
+        if self._work or self.unread_since_s:
+            self._reading = False
+            self._transport.pause_reading()
+            self._account()
+        else:
+            self._advance()
+
+    def eof_received(self) -> bool:
+        self.finish()
+        return self._transport.get_extra_info("sslcontext") is None  # TLS cannot stay half open
+
+    def pause_writing(self) -> None:
+        self.unread_since_s = monotonic()
+        self._answer = None
+        self._account()
+
+    def resume_writing(self) -> None:
+        self.unread_since_s = None
+        self._work = self._work or asyncio.get_running_loop().call_soon(self._resume)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._lost = True
+        self._answer = None
+        self._reader = MessageReader()
+        if (
+            not self._work
+        ):  # a call that is under way runs to its end, and counts against the limits till then
+            self._server.forget(self)
+
+    def finish(self) -> None:
+        """Answers what has been received, then closes."""
+        self._ending = True
+        if not (self._work or self.unread_since_s or self._lost):
+            self._advance()
+
+    def abort(self) -> None:
+        self._reader = MessageReader()
+        self._work_bytes = 0
+        self._transport.abort()
+
+    def _resume(self) -> None:
+        self._work, self._work_bytes = None, 0
+        if self._lost:
+            self._server.forget(self)
+        elif self.unread_since_s:
+            self._account()
+        else:
+            self._advance()
+
+    def _advance(self) -> None:
+        replies: list[bytes | bytearray] = []
+        try:
+            self._answer_calls(replies)
+        except WireError as error:
+            self._server.note_closing(self, "malformed", str(error))
+            self._reader = MessageReader()
+            self._ending = True
+        self._send(b"".join(replies))
+        idle = not (self._work or self.unread_since_s)
+        if idle and self._ending:
+            self._transport.close()
+            self.unread_since_s = monotonic()  # closing waits for the client to read
+        elif idle and not self._reading:
+            self._reading = True
+            self._transport.resume_reading()
+        if not (idle and self._reader.buffer):
+            self.unfinished_since_s = None
+        elif replies or self.unfinished_since_s is None:
+            self.unfinished_since_s = monotonic()
+        at_rest = idle and not self._ending and not self._reader.buffer
+        self._answer = self._shapes[0].answer if at_rest and self._shapes else None
+        self._account()
+
+    def _answer_calls(self, replies: list[bytes | bytearray]) -> None:
+        reader, latency = self._reader, self._server.latency
+        turn_started_s = now_s = monotonic()
+        while reader.buffer:
+            if now_s - turn_started_s > TURN_S:
+                self._work = asyncio.get_running_loop().call_soon(self._resume)
+                return
+            started_s = now_s
+            calls = self._answer_fast(replies) if reader.between_messages else 0
+            if not calls:
+                if (message := reader.read()) is None:
+                    return
+                assert reader.dialect is not None
+                if shape := self._server.fast_path.shape_for(reader.dialect, message.name):
+                    self._shapes = (shape, *(other for other in self._shapes if other is not shape))[:2]
+                reply = self._server.dispatcher.dispatch(reader.dialect, message)
+                if not isinstance(reply, bytes):
+                    self._work = asyncio.create_task(self._send_later(reply, started_s))
+                    self._work_bytes = len(message.body)
+                    return
+                replies.append(reply)
+            now_s = monotonic()
+            latency.add(now_s - started_s, calls or 1)
+
+    def _answer_fast(self, replies: list[bytes | bytearray]) -> int:
+        """How many calls the time that this takes stands for: those it answers, and the untimed before."""
+        for shape in self._shapes:
+            before = shape.calls
+            if reply := shape.answer_front(self._reader.buffer):
+                replies.append(reply)
+                untimed, self._untimed = self._untimed, 0
+                return shape.calls - before + untimed
+        return 0
+
+    async def _send_later(self, reply: Coroutine[None, None, bytes], started_s: float) -> None:
+        self._send(await reply)
+        self._server.latency.add(monotonic() - started_s)
+        self._resume()
+
+    def _send(self, data: bytes) -> None:
+        if data and not self._transport.is_closing():
+            self._write(data)
+
+    def _account(self) -> None:
+        unsent = self._transport.get_write_buffer_size() if self.unread_since_s and not self._lost else 0
+        held_bytes = len(self._reader.buffer) + self._work_bytes + unsent
+        if held_bytes or self.held_bytes or self.unread_since_s:
+            self._server.account(self, held_bytes)

@@ -1,0 +1,1 @@
+"""A class for each room, with a method for each of its calls in the IDL."""

@@ -1,0 +1,100 @@
+"""The calls about IDs and about the server itself."""
+
+import asyncio
+from collections.abc import Awaitable, Callable
+from dataclasses import asdict
+from typing import Any, TypeVar
+
+from snowflaked.ids.generator import Run
+from snowflaked.ids.issuer import Issuer
+from snowflaked.ids.layout import Slot
+from snowflaked.limits.quotas import Quotas
+from snowflaked.ops.identity import Identity
+from snowflaked.rpc.id_lists import IdList
+from snowflaked.times import wall_ms
+from snowflaked_client._useragent import check_useragent
+from snowflaked_client._wire.idl import load_idl
+from snowflaked_client.errors import InvalidRequest, SnowflakedError, Unavailable
+
+MAX_BATCH = 10_000
+
+T = TypeVar("T")
+
+
+class IdHandlers:
+    def __init__(self, issuer: Issuer, quotas: Quotas, identity: Identity) -> None:
+        self._issuer = issuer
+        self._quotas = quotas
+        self._identity = identity
+
+    def get_id(self, useragent: str) -> int | Awaitable[int]:
+        return self._issue(check_useragent(useragent), 1, lambda runs: runs[0][0])
+
+    def get_ids(self, useragent: str, count: int) -> IdList | Awaitable[IdList]:
+        check_useragent(useragent)
+        if not 1 <= count <= MAX_BATCH:
+            raise InvalidRequest(f"The count is {count:,}. Ask for 1 to {MAX_BATCH:,} IDs a call.", MAX_BATCH)
+        return self._issue(useragent, count, IdList)
+
+    def get_worker_id(self) -> int:
+        slot: Slot | None = self._issuer.generator.slot
+        if slot is None:
+            raise Unavailable(self._issuer.why_not_ready() or "The server holds no slot yet.")
+        return slot.worker_id
+
+    def get_datacenter_id(self) -> int:
+        return self._identity.datacenter_id
+
+    def get_timestamp(self) -> int:
+        return wall_ms()
+
+    def decode_id(self, id: int) -> Any:
+        if id < 0:
+            raise InvalidRequest(f"{id} is negative, and no ID is. Check that nothing cut or wrapped it.")
+        return load_idl().IdParts(**self._issuer.generator.layout.decompose(id)._asdict())
+
+    def describe(self) -> Any:
+        idl, identity, generator = load_idl(), self._identity, self._issuer.generator
+        reason = identity.why_not_ready()
+        return idl.ServerInfo(
+            version=identity.version,
+            layout=idl.IdLayout(**asdict(generator.layout)),
+            ready=reason is None,
+            reason=reason,
+            datacenter_id=identity.datacenter_id,
+            worker_id=generator.slot and generator.slot.worker_id,
+            address=str(identity.address),
+            cluster_id=identity.cluster_id(),
+            timestamp_ms=wall_ms(),
+        )
+
+    def _issue(self, useragent: str, count: int, shape: Callable[[list[Run]], T]) -> T | Awaitable[T]:
+        quotas = self._quotas
+        if quotas.active and (wait_s := quotas.reserve(useragent, count)):
+            return self._issue_later(useragent, count, shape, wait_s)
+        try:
+            runs = self._issuer.issue(useragent, count)
+        except SnowflakedError:
+            quotas.refund(useragent, count)
+            raise
+        return shape(runs) if isinstance(runs, list) else self._issue_later(useragent, count, shape, runs)
+
+    async def _issue_later(
+        self,
+        useragent: str,
+        count: int,
+        shape: Callable[[list[Run]], T],
+        waiting_for: float | Awaitable[list[Run]],
+    ) -> T:
+        """Waits for the quota's seconds and then the issuer, or for the issuer alone."""
+        try:
+            runs: list[Run] | Awaitable[list[Run]]
+            if isinstance(waiting_for, float | int):
+                await asyncio.sleep(waiting_for)
+                runs = self._issuer.issue(useragent, count)
+            else:
+                runs = waiting_for
+            return shape(runs if isinstance(runs, list) else await runs)
+        except SnowflakedError:
+            self._quotas.refund(useragent, count)
+            raise

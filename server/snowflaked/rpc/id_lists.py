@@ -1,0 +1,58 @@
+"""Encodes runs of IDs. Neighbours differ in two bytes alone, and those are copied in from tables."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from snowflaked.ids.generator import Run
+from snowflaked_client._wire.codec import varint
+
+_BINARY_HIGH = b"".join(bytes([high]) * 256 for high in range(256))
+_BINARY_LOW = bytes(range(256)) * 256
+# Compact doubles a number (zigzag), then writes seven bits a byte, the lowest first.
+_COMPACT_FIRST = bytes(2 * low & 127 | 128 for low in range(8192))
+_COMPACT_SECOND = bytes(low >> 6 | 128 for low in range(8192))
+
+
+class IdList(NamedTuple):
+    """What get_ids returns: 10,000 Python integers through the general codec would take a millisecond."""
+
+    runs: list[Run]
+
+    def result_struct(self, compact: bool) -> bytes:
+        count = sum(length for _, length in self.runs)
+        if compact:
+            head = b"\x09\0" + (bytes([count << 4 | 6]) if count < 15 else b"\xf6" + varint(count))
+        else:
+            head = b"\x0f\0\0\x0a" + count.to_bytes(4)
+        encode = _compact_ids if compact else binary_ids
+        return b"".join([head, *(encode(*run) for run in self.runs), b"\0"])
+
+
+def binary_ids(first: int, count: int) -> bytearray:
+    out = bytearray()
+    for high, start, stop in _blocks(first, count, 65536):
+        block = bytearray((high << 16).to_bytes(8)) * (stop - start)
+        block[6::8] = _BINARY_HIGH[start:stop]
+        block[7::8] = _BINARY_LOW[start:stop]
+        out += block
+    return out
+
+
+def _compact_ids(first: int, count: int) -> bytearray:
+    out = bytearray()
+    for high, start, stop in _blocks(first, count, 8192):
+        one = bytearray(2) + varint(high)
+        block = one * (stop - start)
+        block[0 :: len(one)] = _COMPACT_FIRST[start:stop]
+        block[1 :: len(one)] = _COMPACT_SECOND[start:stop]
+        out += block
+    return out
+
+
+def _blocks(first: int, count: int, size: int) -> Iterator[tuple[int, int, int]]:
+    """Cuts a run where it crosses a multiple of `size`."""
+    high, start = divmod(first, size)
+    while count:
+        length = min(count, size - start)
+        yield high, start, start + length
+        high, start, count = high + 1, 0, count - length

@@ -1,0 +1,143 @@
+"""The Thrift port: accepts connections, and holds them all to their limits."""
+
+import asyncio
+import contextlib
+import logging
+import socket
+import ssl
+from collections import Counter
+from dataclasses import dataclass
+from time import monotonic
+
+from snowflaked.counts import Durations
+from snowflaked.rpc.connection import Connection
+from snowflaked.rpc.dispatch import Dispatcher
+from snowflaked.rpc.fast_path import FastPath
+from snowflaked.throttled_log import ThrottledLog
+
+CLOSE_REASONS = ("malformed", "too_many", "buffers_full", "frame_timeout", "unread_timeout")
+BACKLOG = 4096
+FINISH_TIMEOUT_S = 5.0
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Limits:
+    connections: int
+    buffered_bytes: int
+    frame_timeout_s: float
+    unread_timeout_s: float
+
+
+class ThriftServer:
+    def __init__(
+        self, listener: socket.socket, dispatcher: Dispatcher, fast_path: FastPath, limits: Limits
+    ) -> None:
+        self.dispatcher = dispatcher
+        self.fast_path = fast_path
+        self.connections: set[Connection] = set()
+        self.accepted = 0
+        self.buffered_bytes = 0
+        self.closed = Counter(dict.fromkeys(CLOSE_REASONS, 0))
+        self.latency = Durations()
+        self._listener = listener
+        self._limits = limits
+        self._holding: set[Connection] = (
+            set()
+        )  # those that hold bytes or wait to close; idle ones cost nothing
+        self._server: asyncio.Server | None = None
+        self._log = ThrottledLog(log)
+        _keep_alive(listener)
+
+    async def listen(self, tls: ssl.SSLContext | None) -> None:
+        """Call it again to change certificates: the socket and the open connections stay."""
+        before, self._server = (
+            self._server,
+            await asyncio.get_running_loop().create_server(
+                lambda: Connection(self),
+                sock=self._listener.dup(),
+                backlog=BACKLOG,
+                ssl=tls,
+                ssl_handshake_timeout=self._limits.frame_timeout_s if tls else None,
+            ),
+        )
+        if before:
+            before.close()
+
+    async def enforce_timeouts(self) -> None:
+        """Until it is cancelled."""
+        frame_s, unread_s = self._limits.frame_timeout_s, self._limits.unread_timeout_s
+        while True:
+            await asyncio.sleep(min(frame_s, unread_s, 4) / 4)
+            now_s = monotonic()
+            for connection in list(self._holding):
+                if now_s - (connection.unread_since_s or now_s) > unread_s:
+                    self._drop(connection, "unread_timeout", f"it left its replies unread for {unread_s:g} s")
+                elif now_s - (connection.unfinished_since_s or now_s) > frame_s:
+                    self._drop(connection, "frame_timeout", f"it left a message unfinished for {frame_s:g} s")
+
+    async def finish(self) -> None:
+        """Stops accepting, answers what has been received, and closes every connection."""
+        if self._server:
+            self._server.close()
+        self._listener.close()
+        await asyncio.sleep(0.02)  # a round of reads, for what the kernel holds
+        for connection in list(self.connections):
+            connection.finish()
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(FINISH_TIMEOUT_S):
+                while self.connections:
+                    await asyncio.sleep(0.005)
+        for connection in list(self.connections):
+            connection.abort()
+
+    def admit(self, connection: Connection) -> None:
+        self.accepted += 1
+        if len(self.connections) < self._limits.connections:
+            self.connections.add(connection)
+        else:
+            self._drop(
+                connection, "too_many", f"--max-connections, {self._limits.connections}, are open already"
+            )
+
+    def forget(self, connection: Connection) -> None:
+        self.connections.discard(connection)
+        self._release(connection)
+
+    def account(self, connection: Connection, held_bytes: int) -> None:
+        self._release(connection)
+        if held_bytes or connection.unread_since_s:
+            self._holding.add(connection)
+            self.buffered_bytes += held_bytes
+            connection.held_bytes = held_bytes
+        while self.buffered_bytes > self._limits.buffered_bytes:
+            # The greediest goes, and not whoever happened to send the last byte.
+            greediest = max(self._holding, key=lambda holder: holder.held_bytes)
+            self._drop(
+                greediest, "buffers_full", "the buffers reached --max-buffered-mb, and it held the most"
+            )
+
+    def note_closing(self, connection: Connection, reason: str, detail: str) -> None:
+        self.closed[reason] += 1
+        # The first words tell HTTP from SSH and so on, and they are ours, so there are only so many.
+        kind = "".join(filter(str.isalpha, detail[:18]))
+        self._log.warning("Closed the connection from %s: %s", connection.peer, detail, kind=kind)
+
+    def _drop(self, connection: Connection, reason: str, detail: str) -> None:
+        self.note_closing(connection, reason, detail)
+        self._release(connection)
+        connection.abort()
+
+    def _release(self, connection: Connection) -> None:
+        self._holding.discard(connection)
+        self.buffered_bytes -= connection.held_bytes
+        connection.held_bytes = 0
+
+
+def _keep_alive(listener: socket.socket) -> None:
+    """Accepted sockets inherit this. A peer that vanished is found within two minutes."""
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for option, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 6)):
+        if hasattr(socket, option):
+            listener.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
