@@ -1,0 +1,163 @@
+"""Both clients behind one blocking face, and a relay that watches and spoils what passes."""
+
+import asyncio
+import contextlib
+import socket
+import threading
+import uuid
+
+import pytest
+
+from harness.server import Server
+from snowflaked_client import AsyncClient, Client
+
+
+class OnLoop:
+    """Runs each call of an AsyncClient on a loop in another thread, and waits for it."""
+
+    def __init__(self, client, loop):
+        self._client, self._loop = client, loop
+
+    def __getattr__(self, name):
+        method = getattr(self._client, name)
+        return lambda *args, **options: asyncio.run_coroutine_threadsafe(
+            method(*args, **options), self._loop
+        ).result()
+
+
+@pytest.fixture(scope="module")
+def background_loop():
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
+    yield loop
+    loop.call_soon_threadsafe(loop.stop)
+    thread.join()
+    loop.close()
+
+
+@pytest.fixture(params=["blocking", "asyncio"])
+def connect(request, background_loop):
+    """Takes the clients' arguments. A test that uses it runs once for each client."""
+    clients = []
+
+    def make(*args, **options):
+        if request.param == "blocking":
+            clients.append(Client(*args, **options))
+        else:
+            clients.append(OnLoop(AsyncClient(*args, **options), background_loop))
+        return clients[-1]
+
+    yield make
+    for client in clients:
+        client.close()
+
+
+@pytest.fixture
+def name():
+    """A ring's name or a useragent that no other test has."""
+    return f"client-{uuid.uuid4().hex[:8]}"
+
+
+@pytest.fixture(scope="session")
+def _trio(tmp_path_factory):
+    servers = [
+        Server(
+            tmp_path_factory.mktemp("trio"),
+            *("--datacenter-id", datacenter, "--worker-id", worker),
+            env={"SNOWFLAKED_ADMIN_TOKEN": "the-token-of-the-trio"},
+            steppable_clock=True,
+        ).launch()
+        for datacenter, worker in ((1, 1), (1, 2), (2, 3))
+    ]
+    yield servers
+    for server in servers:
+        server.kill()
+
+
+@pytest.fixture
+def trio(_trio):
+    """Standalone workers 1 and 2 of datacenter 1, and 3 of datacenter 2. A test may pause or step them."""
+    yield [server.wait_until() for server in _trio]
+    for server in _trio:
+        server.resume()
+        server.set_clock(0)
+
+
+@pytest.fixture
+def trio_token(_trio):
+    return _trio[0].env["SNOWFLAKED_ADMIN_TOKEN"]
+
+
+class Relay:
+    """Passes frames to a server and back. `spoil(method, reply)` gives what to send, or None to hang up."""
+
+    def __init__(self, port):
+        self.spoil = lambda method, reply: reply
+        self.calls = []  # (the connection's number, the method)
+        self.open = set()
+        self._port = port
+        self._listener = socket.create_server(("127.0.0.1", 0))
+        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
+        threading.Thread(target=self._accept, daemon=True).start()
+
+    @property
+    def methods(self):
+        return [method for _, method in self.calls]
+
+    @property
+    def connections(self):
+        return len({number for number, _ in self.calls})
+
+    def hang_up(self):
+        for near in list(self.open):
+            with contextlib.suppress(OSError):
+                near.shutdown(socket.SHUT_RDWR)
+
+    def close(self):
+        self._listener.shutdown(socket.SHUT_RDWR)
+        self._listener.close()
+        self.hang_up()
+
+    def _accept(self):
+        with contextlib.suppress(OSError):
+            for number in range(10_000):
+                near, _ = self._listener.accept()
+                near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+                self.open.add(near)
+                threading.Thread(target=self._serve, args=[number, near], daemon=True).start()
+
+    def _serve(self, number, near):
+        with contextlib.suppress(OSError), near, socket.create_connection(("127.0.0.1", self._port)) as far:
+            while request := _frame(near):
+                method = request[12 : 12 + request[11]].decode()
+                self.calls.append((number, method))
+                far.sendall(request)
+                if not (reply := self.spoil(method, _frame(far))):
+                    break
+                for piece in [reply] if isinstance(reply, bytes) else reply:
+                    near.sendall(piece)
+        self.open.discard(near)
+
+
+def _frame(source):
+    size = source.recv(4, socket.MSG_WAITALL)
+    return size and size + source.recv(int.from_bytes(size), socket.MSG_WAITALL)
+
+
+@pytest.fixture
+def new_relay():
+    relays = []
+
+    def make(server):
+        relays.append(Relay(server.port))
+        return relays[-1]
+
+    yield make
+    for relay in relays:
+        relay.close()
+
+
+@pytest.fixture
+def relay(new_relay, server):
+    return new_relay(server)
