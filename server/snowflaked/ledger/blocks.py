@@ -59,20 +59,19 @@ class Block:
             return chosen
         cut = {}
         for name, data in chosen.items():
-            bitmap = BitMap.deserialize(data)
-            keep_span(bitmap, base_of(self.last), first, last)
-            if bitmap:
+            if bitmap := keep_span(BitMap.deserialize(data), base_of(self.last), first, last):
                 cut[name] = serialize(bitmap)
             yield
         return cut
 
 
-def keep_span(bitmap: BitMap, base: int, first: int, last: int) -> None:
-    """Removes every key outside a span."""
+def keep_span(bitmap: BitMap, base: int, first: int, last: int) -> BitMap:
+    """Removes every key outside a span, in place."""
     if first > base:
         bitmap.remove_range(0, min(first - base, SEGMENT))
     if last < base + LOW:
         bitmap.remove_range(max(last + 1 - base, 0), SEGMENT)
+    return bitmap
 
 
 def serialize(bitmap: BitMap) -> bytes:

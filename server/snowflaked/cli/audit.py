@@ -1,0 +1,321 @@
+"""`snowflaked audit`: questions to the ledger. What needs a server or a bitmap is imported when it runs."""
+
+import os
+import re
+import sys
+from array import array
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from snowflaked.cli import audit_report as report
+from snowflaked.cli.files import (
+    ID_FILE,
+    Reading,
+    file_options,
+    open_output,
+    parse_ids,
+    show_progress,
+    write_ids,
+)
+from snowflaked.cli.options import (
+    FILE,
+    Command,
+    Decorator,
+    Target,
+    _bundle,
+    admin_options,
+    json_option,
+    zookeeper_options,
+)
+from snowflaked.cli.output import print_json, printable, warn
+from snowflaked.errors import UserError
+from snowflaked.files.source import STDIN
+from snowflaked.times import format_time, parse_time
+from snowflaked_client._useragent import check_useragent
+
+if TYPE_CHECKING:
+    from snowflaked.ledger.pages import Query
+    from snowflaked_client._zookeeper import ZooKeeperConfig
+
+_ROARING_SUFFIXES = {".roaring", ".roaring64", ".bin"}
+_UNITS_MS = {"s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000}
+_TRACE_ROW = "{:<19}  {:<24}  {:>10}  {:>6}  {:<10}  {}"
+
+
+def _query(
+    useragent: str | None,
+    datacenter_id: int | None,
+    worker_id: int | None,
+    start: str | None,
+    end: str | None,
+) -> "Query":
+    from snowflaked.ledger.pages import Query
+
+    from_ms, to_ms = (None if text is None else parse_time(text) for text in (start, end))
+    if from_ms is not None and to_ms is not None and from_ms > to_ms:
+        raise UserError(f"--from, {format_time(from_ms)}, is after --to, {format_time(to_ms)}. Swap them.")
+    return Query(
+        None if useragent is None else check_useragent(useragent), datacenter_id, worker_id, from_ms, to_ms
+    )
+
+
+_filters = _bundle(
+    "query",
+    {
+        "useragent": click.option("--useragent", metavar="NAME", help="Only what this useragent was given."),
+        "datacenter_id": click.option(
+            "--datacenter-id", type=click.IntRange(0, 65535), help="Only this datacenter."
+        ),
+        "worker_id": click.option("--worker-id", type=click.IntRange(0, 65535), help="Only this worker."),
+        "start": click.option(
+            "--from", "start", metavar="TIME", help="The first millisecond: ISO 8601, '15m ago' or Unix time."
+        ),
+        "end": click.option("--to", "end", metavar="TIME", help="The last millisecond, which is included."),
+    },
+    _query,
+)
+
+
+def _servers(command: Command) -> Command:
+    every_server = zookeeper_options(required=False, help="Ask every live server of this cluster.")
+    return admin_options(every_server(command))
+
+
+def _list_files(command: Command) -> Command:
+    options: dict[str, Decorator] = {
+        name: click.option(
+            report.list_flag(name), name, type=FILE, help=f"List here the IDs that are {title.lower()}."
+        )
+        for name, title in report.FINDINGS.items()
+    }
+    return _bundle("lists", options, lambda **paths: {name: path for name, path in paths.items() if path})(
+        command
+    )
+
+
+@click.group()
+def audit() -> None:
+    """Ask the ledger which IDs were issued, and to whom.
+
+    These commands need the admin token. Each server knows only what it issued itself, so give --zookeeper, or
+    several servers as --server A,B,C.
+    """
+
+
+@audit.command()
+@click.argument("ids", nargs=-1, metavar="[ID]...")
+@file_options
+@json_option
+@_servers
+def trace(
+    ids: tuple[str, ...], reading: Reading, as_json: bool, target: Target, zookeeper: "ZooKeeperConfig | None"
+) -> None:
+    """Say whether IDs were issued, and to whom. Exits with 1 unless all were.
+
+    With no ID, it reads standard input. --json prints one object a line.
+    """
+    from snowflaked.cli.audit_servers import connect
+
+    if not ids and sys.stdin and sys.stdin.isatty():
+        raise click.UsageError("Give IDs, or pipe them in.")
+    batches = reading.batches(STDIN, progress=False) if ids in ((), (STDIN,)) else [parse_ids(ids).ids]
+    statuses: set[str] = set()
+    with connect(target, zookeeper) as servers:
+        for id_ in (id_ for batch in batches for id_ in batch):
+            (status, useragent), server = servers.trace(id_)
+            parts = servers.layout.decompose(id_)
+            time = format_time(parts.timestamp_ms)
+            if as_json:
+                answer = {"id": str(id_), "status": status, "useragent": useragent, "time": time}
+                origin = {"server": server, "unanswered": servers.unanswered_json()}
+                print_json(answer | parts.slot._asdict() | origin)
+            else:
+                if not statuses:
+                    click.echo(_TRACE_ROW.format("ID", "Time", "Datacenter", "Worker", "Status", "Useragent"))
+                answer_cells = status.replace("_", " "), printable(useragent or "")
+                click.echo(_TRACE_ROW.format(id_, time, *parts.slot, *answer_cells).rstrip())
+            statuses.add(status)
+    if statuses == {"unknown"}:
+        warn(report.NOT_COVERED)
+    sys.exit(0 if statuses <= {"issued"} else 1)
+
+
+@audit.command()
+@_filters
+@click.option(
+    "--every", metavar="DURATION", help="The width of a bar, such as 30s, 5m, 1h or 1d. [default: to fit]"
+)
+@click.option(
+    "--top", type=click.IntRange(1), default=50, help="How many useragents to name. JSON names all."
+)
+@json_option
+@_servers
+def count(
+    query: "Query",
+    every: str | None,
+    top: int,
+    as_json: bool,
+    target: Target,
+    zookeeper: "ZooKeeperConfig | None",
+) -> None:
+    """Count issued IDs by useragent, by worker and over time. Exits with 1 if a server did not answer."""
+    from snowflaked.cli.audit_servers import connect
+    from snowflaked.ledger.tally import Tally
+
+    step_ms = None if every is None else _duration_ms(every)
+    with connect(target, zookeeper) as servers:
+        tally = Tally(servers.packing, step_ms)
+        servers.read(query, tally.add)
+        if as_json:
+            covered = report.coverage_json(servers.survey)
+            print_json(
+                report.tally_json(tally) | {"covered": covered, "unanswered": servers.unanswered_json()}
+            )
+        else:
+            report.print_tally(tally, top)
+            report.print_coverage(servers.survey)
+        report.warn_if_uncovered(servers.survey)
+    sys.exit(1 if servers.unanswered else 0)
+
+
+def _duration_ms(text: str) -> int:
+    if match := re.fullmatch(r"([1-9][0-9]{0,5}) ?([smhd])", text.strip()):
+        return int(match[1]) * _UNITS_MS[match[2]]
+    raise UserError(f"--every {text!r:.40} is not a duration. Write 30s, 5m, 1h or 1d.")
+
+
+@audit.command()
+@_filters
+@click.option("-o", "--output", type=ID_FILE, help="Write the IDs here. [default: standard output]")
+@click.option(
+    "--format",
+    "format_",
+    type=click.Choice(["text", "roaring64"]),
+    help="[default: roaring64 for a name that ends in .roaring, .roaring64 or .bin, or else text]",
+)
+@_servers
+def export(
+    query: "Query",
+    output: Path | None,
+    format_: str | None,
+    target: Target,
+    zookeeper: "ZooKeeperConfig | None",
+) -> None:
+    """Write issued IDs in rising order, as text or as a portable 64-bit Roaring file.
+
+    Exits with 1 if a server did not answer.
+    """
+    from snowflaked.cli.audit_servers import connect
+    from snowflaked.ledger.export import write_roaring
+    from snowflaked.ledger.listing import BitmapList
+    from snowflaked.ledger.survey import Excerpt
+
+    path = None if str(output) == STDIN else output
+    if format_ is None:
+        suffix = Path(path.name.lower().removesuffix(".gz")).suffix if path else ""
+        format_ = "roaring64" if suffix in _ROARING_SUFFIXES else "text"
+    on_screen = path is None and sys.stdout.isatty()
+    if on_screen and format_ != "text":
+        raise UserError("A Roaring file is binary. Give -o FILE, or redirect the output.")
+
+    def take(excerpt: Excerpt) -> None:
+        for _, base, bitmap in excerpt.issued:
+            ids.add(base, bitmap)
+
+    with connect(target, zookeeper) as servers:
+        ids = BitmapList(servers.packing)
+        with open_output(path) as file:
+            servers.read(query, take)
+            batches = _with_progress(ids.batches(), ids.count, enabled=not on_screen)
+            if format_ == "text":
+                for batch in batches:
+                    write_ids(file, batch)
+            else:
+                write_roaring(file, batches)
+        if path:
+            click.echo(
+                f"Wrote {ids.count:,} ID{'s' * (ids.count != 1)} to {printable(path)} as {format_}.", err=True
+            )
+        report.print_coverage(servers.survey, err=True)
+        report.warn_if_uncovered(servers.survey)
+    sys.exit(1 if servers.unanswered else 0)
+
+
+def _with_progress(
+    batches: Iterable["array[int]"], total: int, *, enabled: bool = True
+) -> Iterator["array[int]"]:
+    done = 0
+    with show_progress("Writing", enabled=enabled) as show:
+        for batch in batches:
+            yield batch
+            done += len(batch)
+            show(done, done / total)
+
+
+@audit.command()
+@click.argument("file", type=ID_FILE)
+@file_options
+@_filters
+@_list_files
+@json_option
+@_servers
+def reconcile(
+    file: Path,
+    reading: Reading,
+    query: "Query",
+    lists: dict[str, Path],
+    as_json: bool,
+    target: Target,
+    zookeeper: "ZooKeeperConfig | None",
+) -> None:
+    """Check a database export for IDs that are repeated, not issued or unknown.
+
+    --useragent, --from and the other filters select issued IDs that should all be in FILE, and those that are
+    not are reported as absent. Exits with 1 on any finding, or if a server did not answer.
+    """
+    from snowflaked.cli.audit_servers import connect
+    from snowflaked.ledger.pages import Query
+    from snowflaked.ledger.reconcile import Reconciliation
+
+    expected = None if query == Query() else query
+    _check_lists(file, lists, expected)
+    with connect(target, zookeeper) as servers:
+        with ExitStack() as stack:
+            outputs = {name: stack.enter_context(open_output(path)) for name, path in lists.items()}
+            # The file comes first: whatever it holds was then issued before the ledger is read.
+            work = Reconciliation(servers.packing, reading.batches(file), expected)
+            servers.read(work.query(), work.compare)
+            findings = work.findings(servers.survey.coverage)
+            for name, output in outputs.items():
+                for batch in _with_progress(findings[name].batches(), findings[name].total):
+                    write_ids(output, batch)
+        figures = {
+            "rows": work.rows,
+            "nulls": reading.nulls,
+            "distinct": work.distinct,
+            "issued": work.issued,
+        }
+        if as_json:
+            covered = report.coverage_json(servers.survey)
+            origin = {"covered": covered, "unanswered": servers.unanswered_json()}
+            print_json(figures | report.findings_json(findings) | origin)
+        else:
+            report.print_findings(figures, findings)
+            report.print_coverage(servers.survey)
+        if work.rows or expected:
+            report.warn_if_uncovered(servers.survey)
+    sys.exit(1 if servers.unanswered or any(finding.total for finding in findings.values()) else 0)
+
+
+def _check_lists(file: Path, lists: dict[str, Path], expected: "Query | None") -> None:
+    if "absent" in lists and not expected:
+        raise click.UsageError(
+            "--absent-file needs --useragent, --from or --to, to say what should be there."
+        )
+    paths = [os.path.realpath(path) for path in (file, *lists.values())]
+    if len(set(paths)) < len(paths) or Path(STDIN) in lists.values():
+        raise click.UsageError("Give each list a file of its own, which is neither FILE nor -.")

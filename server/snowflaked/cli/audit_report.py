@@ -1,0 +1,127 @@
+"""What the audit commands print."""
+
+from itertools import chain, groupby, islice, pairwise
+from typing import TYPE_CHECKING
+
+import click
+
+from snowflaked.cli.output import bar, print_table, warn
+from snowflaked.times import format_duration, format_time
+
+if TYPE_CHECKING:
+    from snowflaked.ledger.reconcile import Finding
+    from snowflaked.ledger.survey import Survey
+    from snowflaked.ledger.tally import Tally
+
+EXAMPLES = 5
+FINDINGS = {
+    "repeated": "Repeated",
+    "not_issued": "Not issued",
+    "unknown": "Unknown",
+    "absent": "Issued but absent",
+}
+NOT_COVERED = (
+    "The ledger is off (--no-ledger), or covers none of this: it may have expired, or another server may"
+    " have issued it (try --zookeeper)."
+)
+
+
+def coverage_json(survey: "Survey") -> list[dict[str, object]]:
+    packing = survey.packing
+    return [
+        {
+            **packing.slot(first)._asdict(),
+            "from": format_time(packing.ms(first)),
+            "to": format_time(packing.ms(last)),
+            "first_id": str(packing.id(first)),
+            "last_id": str(packing.id(last)),
+        }
+        for first, last in survey.coverage
+    ]
+
+
+def warn_if_uncovered(survey: "Survey") -> None:
+    if not any(survey.coverage):
+        warn(NOT_COVERED)
+
+
+def print_coverage(survey: "Survey", *, err: bool = False) -> None:
+    """A line for each slot."""
+    packing = survey.packing
+    for slot, group in groupby(survey.coverage, lambda span: packing.slot(span[0])):
+        spans = [(packing.ms(first), packing.ms(last)) for first, last in group]
+        line = (
+            f"Covered: datacenter {slot.datacenter_id}, worker {slot.worker_id},"
+            f" {format_time(spans[0][0])} to {format_time(spans[-1][1])}"
+        )
+        if gaps := [after[0] - before[1] for before, after in pairwise(spans)]:
+            line += f", except {format_duration(sum(gaps))} in {len(gaps):,} gap{'s' * (len(gaps) > 1)}"
+        click.echo(line, err=err)
+
+
+def tally_json(tally: "Tally") -> dict[str, object]:
+    return {
+        "total": tally.useragents.total(),
+        "useragents": dict(tally.useragents.most_common()),
+        "workers": [{**slot._asdict(), "count": count} for slot, count in sorted(tally.slots.items())],
+        "every_ms": tally.step_ms,
+        "bars": [{"from": format_time(ms), "count": count} for ms, count in tally.bars()],
+    }
+
+
+def print_tally(tally: "Tally", top: int) -> None:
+    total = tally.useragents.total()
+    click.echo(f"{total:,} ID{'s' * (total != 1)}")
+    if not total:
+        return
+    click.echo()
+    useragents = tally.useragents.most_common()
+    if rest := useragents[top:]:
+        useragents[top:] = [(f"({len(rest):,} more)", sum(count for _, count in rest))]
+    print_table(["Useragent", "IDs"], [(name, f"{count:,}") for name, count in useragents], right=["IDs"])
+    click.echo()
+    headers = ["Datacenter", "Worker", "IDs"]
+    print_table(
+        headers, [(*slot, f"{count:,}") for slot, count in sorted(tally.slots.items())], right=headers
+    )
+    bars = tally.bars()
+    greatest = max(count for _, count in bars)
+    width = max(len(f"{greatest:,}"), 3)
+    click.echo(f"\n{'From':<20}  {'IDs':>{width}}")
+    for ms, count in bars:
+        click.echo(
+            f"{format_time(ms).replace('.000Z', 'Z')}  {count:>{width},}  {bar(count, greatest)}".rstrip()
+        )
+    click.echo()
+
+
+def findings_json(findings: dict[str, "Finding"]) -> dict[str, object]:
+    """`absent` is null where nothing was expected."""
+    found = {name: {"count": found.total, "examples": _examples(found)} for name, found in findings.items()}
+    return {name: found.get(name) for name in FINDINGS}
+
+
+def print_findings(figures: dict[str, int], findings: dict[str, "Finding"]) -> None:
+    titles = {"rows": "IDs read", "nulls": "NULLs", "distinct": "Distinct", "issued": "Issued"} | FINDINGS
+    counts = figures | {name: finding.total for name, finding in findings.items()}
+    width = len(f"{max(counts.values()):,}")
+    for name, count in counts.items():
+        click.echo(f"{titles[name] + ':':<19}{count:>{width},}")
+    if "absent" not in findings:
+        click.echo("Issued but absent: not checked. Give --useragent, and --from and --to.")
+    for name, finding in findings.items():
+        if finding.total:
+            click.echo(f"\n{titles[name]}:")
+            for example in _examples(finding):
+                click.echo(f"  {example}")
+            if finding.total > EXAMPLES:
+                click.echo(f"  and {finding.total - EXAMPLES:,} more; {list_flag(name)} FILE lists them all")
+    click.echo()
+
+
+def list_flag(finding: str) -> str:
+    return f"--{finding.replace('_', '-')}-file"
+
+
+def _examples(finding: "Finding") -> list[str]:
+    return [str(id_) for id_ in islice(chain.from_iterable(finding.batches()), EXAMPLES)]

@@ -1,0 +1,92 @@
+"""Many millions of IDs, gathered in any order and given back rising, in little memory."""
+
+from array import array
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain, compress, islice, pairwise
+from operator import eq
+
+from pyroaring import BitMap
+
+from snowflaked.ledger.blocks import keep_span, serialize
+from snowflaked.ledger.packing import SEGMENT, Packing, whole_keys
+
+BATCH = 1 << 18  # values that exist as Python objects at one time
+
+_SAMPLES_A_BATCH = 256
+
+
+class ValueList:
+    """Any values, at 8 bytes each. Each is listed once, and those added again go to `repeats` as well."""
+
+    def __init__(self, repeats: "ValueList | None" = None) -> None:
+        self._repeats = repeats
+        self._runs: list[array[int]] = []
+        self._unsorted = array("Q")
+
+    def add(self, values: Iterable[int]) -> None:
+        self._unsorted.extend(values)
+        if len(self._unsorted) >= BATCH:
+            self._close_runs()
+
+    def batches(self) -> Iterator["array[int]"]:
+        """Merges the sorted runs, one range of values at a time. `repeats` is complete only afterwards."""
+        self._close_runs()
+        samples = sorted(chain.from_iterable(run[:: max(BATCH // _SAMPLES_A_BATCH, 1)] for run in self._runs))
+        for low, high in pairwise([0, *samples[_SAMPLES_A_BATCH::_SAMPLES_A_BATCH], 1 << 64]):
+            parts = [
+                part for run in self._runs if (part := run[bisect_left(run, low) : bisect_left(run, high)])
+            ]
+            if parts:
+                yield parts[0] if len(parts) == 1 else self._distinct(chain.from_iterable(parts))
+
+    def _close_runs(self) -> None:
+        for start in range(0, len(self._unsorted), BATCH):
+            self._runs.append(self._distinct(self._unsorted[start : start + BATCH]))
+        self._unsorted = array("Q")
+
+    def _distinct(self, values: Iterable[int]) -> "array[int]":
+        rising = sorted(values)
+        if again := list(compress(rising, map(eq, rising, islice(rising, 1, None)))):
+            if self._repeats:
+                self._repeats.add(again)
+            rising = list(dict.fromkeys(rising))
+        return array("Q", rising)
+
+
+class BitmapList:
+    """IDs that come as disjoint bitmaps of keys, kept as small as in the ledger."""
+
+    def __init__(self, packing: Packing) -> None:
+        self.count = 0
+        self._packing = packing
+        self._bitmaps: defaultdict[int, list[bytes]] = defaultdict(list)
+
+    def add(self, base: int, bitmap: BitMap) -> None:
+        if bitmap:
+            self.count += len(bitmap)
+            self._bitmaps[base].append(serialize(bitmap))
+
+    def batches(self) -> Iterator["array[int]"]:
+        segments = defaultdict(list)
+        for base in self._bitmaps:
+            segments[self._packing.tick(base)].append(base)
+        for _, bases in sorted(segments.items()):
+            bitmaps = {base: BitMap() for base in bases}
+            for base, bitmap in bitmaps.items():
+                for data in self._bitmaps[base]:
+                    bitmap |= BitMap.deserialize(data)
+            yield from self._expand(bitmaps, 0, SEGMENT)
+
+    def _expand(self, bitmaps: dict[int, BitMap], start: int, width: int) -> Iterator["array[int]"]:
+        """Halves a time until its IDs make a batch. Slots interleave, so a millisecond is never split."""
+        count = sum(map(len, bitmaps.values()))
+        if count > BATCH and width > 1 << self._packing.layout.sequence_bits:
+            width //= 2
+            for low in (start, start + width):
+                half = {base: keep_span(b.copy(), 0, low, low + width - 1) for base, b in bitmaps.items()}
+                yield from self._expand(half, low, width)
+        elif count:
+            parts = [self._packing.ids(whole_keys(base, b.to_array())) for base, b in bitmaps.items() if b]
+            yield parts[0] if len(parts) == 1 else array("Q", sorted(chain.from_iterable(parts)))

@@ -1,0 +1,113 @@
+"""Compares the IDs of a file with the ledger, one page at a time."""
+
+from array import array
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+from pyroaring import BitMap
+
+from snowflaked.ids.layout import MAX_ID
+from snowflaked.ledger.blocks import keep_span
+from snowflaked.ledger.listing import BATCH, BitmapList, ValueList
+from snowflaked.ledger.packing import LOW, Packing, base_of, low_halves
+from snowflaked.ledger.pages import Query
+from snowflaked.ledger.survey import Coverage, Excerpt
+
+
+class Finding(NamedTuple):
+    total: int
+    batches: Callable[[], Iterator["array[int]"]]  # the IDs, rising
+
+
+class Reconciliation:
+    """`expected` selects the issued IDs that should all be in the file."""
+
+    def __init__(self, packing: Packing, batches: Iterable["array[int]"], expected: Query | None) -> None:
+        self.rows = 0
+        self.issued = 0
+        self._packing = packing
+        self._expected = expected
+        self._repeated_keys = ValueList()
+        self._not_issued = BitmapList(packing)
+        self._absent = BitmapList(packing)
+        self._least, self._greatest = MAX_ID, 0
+        keys = ValueList(self._repeated_keys)
+        for ids in filter(None, batches):
+            self.rows += len(ids)
+            self._least, self._greatest = min(self._least, min(ids)), max(self._greatest, max(ids))
+            keys.add(packing.keys(ids))
+        self._keys = array("Q")
+        for batch in keys.batches():
+            self._keys += batch
+
+    @property
+    def distinct(self) -> int:
+        return len(self._keys)
+
+    def query(self) -> Query:
+        """The part of the ledger to compare with: every useragent, over the file's time and the expected."""
+        if not self.rows:
+            return self._expected or Query(from_ms=0, to_ms=0)
+        layout = self._packing.layout
+        first_ms, last_ms = (layout.decompose(id_).timestamp_ms for id_ in (self._least, self._greatest))
+        if self._expected is None:
+            return Query(from_ms=first_ms, to_ms=last_ms)
+        from_ms, to_ms = self._expected.from_ms, self._expected.to_ms
+        return Query(
+            from_ms=None if from_ms is None else min(from_ms, first_ms),
+            to_ms=None if to_ms is None else max(to_ms, last_ms),
+        )
+
+    def compare(self, excerpt: Excerpt) -> None:
+        issued: defaultdict[int, BitMap] = defaultdict(BitMap)
+        missing: defaultdict[int, BitMap] = defaultdict(BitMap)
+        expected = self._expected
+        for useragent, base, bitmap in excerpt.issued:
+            issued[base] |= bitmap
+            if expected and expected.useragent in (None, useragent):
+                missing[base] |= bitmap
+        for span in excerpt.spans:
+            for keys in self._keys_in(*span):
+                base, held = base_of(keys[0]), BitMap(low_halves(keys))
+                self._not_issued.add(base, held - issued[base])
+                self.issued += held.intersection_cardinality(issued[base])
+                missing[base] -= held
+        for base, bitmap in missing.items():
+            slot = self._packing.slot(base)
+            if expected and expected.selects(slot):
+                span = self._packing.span(slot, expected.from_ms, expected.to_ms)
+                self._absent.add(base, keep_span(bitmap, base, *span))
+
+    def findings(self, coverage: Coverage) -> dict[str, Finding]:
+        """Once every excerpt has been compared."""
+        keys = self._keys
+        holes = [
+            (bisect_left(keys, first), bisect_right(keys, last)) for first, last in coverage.holes(0, MAX_ID)
+        ]
+        unknown = (keys[at : min(at + BATCH, end)] for start, end in holes for at in range(start, end, BATCH))
+        findings = {
+            "repeated": self._as_ids(self._repeated_keys.batches()),
+            "not_issued": Finding(self._not_issued.count, self._not_issued.batches),
+            "unknown": self._as_ids(unknown),
+        }
+        if self._expected:
+            findings["absent"] = Finding(self._absent.count, self._absent.batches)
+        return findings
+
+    def _as_ids(self, batches: Iterable["array[int]"]) -> Finding:
+        ids, total = ValueList(), 0
+        for keys in batches:
+            ids.add(self._packing.ids(keys))
+            total += len(keys)
+        return Finding(total, ids.batches)
+
+    def _keys_in(self, first: int, last: int) -> Iterator["array[int]"]:
+        """The file's keys in a span, in batches that each have one base."""
+        keys = self._keys
+        start, end = bisect_left(keys, first), bisect_right(keys, last)
+        while start < end:
+            stop = bisect_right(keys, keys[start] | LOW, start, min(start + BATCH, end))
+            yield keys[start:stop]
+            start = stop
