@@ -12,7 +12,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from snowflaked.limits.limiter import RateLimiter
+from snowflaked import RateLimiter
 
 TIMELINES = json.loads((Path(__file__).parents[1] / "vectors/rate-limits.json").read_text())
 
@@ -191,5 +191,7 @@ def test_the_real_clock_is_the_default():
 
 
 def test_importing_the_limiter_loads_neither_asyncio_nor_thrift():
-    program = "import sys; import snowflaked.limits.limiter; print({'asyncio', 'thriftpy2'} & {*sys.modules})"
+    program = (
+        "import sys; from snowflaked import RateLimiter; print({'asyncio', 'thriftpy2'} & {*sys.modules})"
+    )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "set()\n"

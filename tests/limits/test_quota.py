@@ -12,7 +12,7 @@ def test_flags_give_rates_and_the_later_one_wins():
 
 
 def test_a_table_gives_rates_or_all_the_settings():
-    table = tomllib.loads('"*" = 10\njob = { rate = 5, burst_s = 2, warmup_s = 3.5, max_wait_ms = 40 }')
+    table = tomllib.loads('"*" = 10\njob = { rate = 5, burst_s = 2, warmup-s = 3.5, max_wait_ms = 40 }')
     assert parse_quotas(table) == {"*": Quota(10), "job": Quota(5, 2, 3.5, 40)}
 
 
@@ -30,6 +30,7 @@ def test_a_table_gives_rates_or_all_the_settings():
         ({"web": [1]}, "from 0.000001 to 1000000000, in IDs a second"),
         ({"web": {"burst_s": 1}}, "has no rate"),
         ({"web": {"rate": 1, "burst": 2}}, "Did you mean burst_s"),
+        ({"web": {"rate": 1, "burst_s": 2, "burst-s": 3}}, "gives burst_s twice"),
         ({"web": {"rate": 1, "zzz": 2}}, "rate, burst_s, warmup_s, max_wait_ms"),
         ({"web": {"rate": 1, "warmup_s": -1}}, "has warmup_s -1"),
         ({"web": {"rate": 1, "max_wait_ms": 0.5}}, "whole milliseconds"),

@@ -31,8 +31,6 @@ class Quota:
 
 def parse_quotas(value: object) -> dict[str, Quota]:
     """Quotas by useragent, from a list of `AGENT=RATE`, or a table of rates and of tables of fields."""
-    if isinstance(value, str):
-        value = value.split(",")
     if isinstance(value, Mapping):
         entries = list(value.items())
     elif isinstance(value, list | tuple):
@@ -70,12 +68,17 @@ def check_subject(useragent: str) -> None:
 def make_quota(useragent: str, fields: Mapping[str, object]) -> Quota:
     """Checks everything, and fills in the defaults for fields that are absent or None."""
     check_subject(useragent)
-    for key in fields:
+    numbers: dict[str, float] = {}
+    for spelling, value in fields.items():
+        key = spelling.replace("-", "_")  # as elsewhere in the config file
+        if key in numbers:
+            raise UserError(f"The quota for {useragent} gives {key} twice. Remove one.")
         if key not in _RANGES:
             nearest = difflib.get_close_matches(key.lower(), _RANGES, n=1)
             cure = f"Did you mean {nearest[0]}?" if nearest else f"Its settings are {', '.join(_RANGES)}."
-            raise UserError(f"The quota for {useragent} has an unknown setting, {key!r:.80}. {cure}")
-    numbers = {key: _number(useragent, key, value) for key, value in fields.items() if value is not None}
+            raise UserError(f"The quota for {useragent} has an unknown setting, {spelling!r:.80}. {cure}")
+        if value is not None:
+            numbers[key] = _number(useragent, key, value)
     if "rate" not in numbers:
         raise UserError(f"The quota for {useragent} has no rate. Give one, in IDs a second.")
     max_wait_ms = int(numbers.pop("max_wait_ms", 0))
