@@ -30,6 +30,7 @@ def saved(tmp_path):
         "Our caches,,\n,,\n,Weight,Server\n,1.0,10.0.0.1:11211\n,3.0,café:11211\n",
         "host,port,weight,rack\n10.0.0.1,11211,1,a\ncafé,11211,3,b\n",
         "cache,weight\n10.0.0.1:11211,1\ncache,weight\ncafé:11211,3\n",
+        "```csv\n10.0.0.1:11211,1\ncafé:11211,3\n```\n",
         "Nodes\n10.0.0.1:11211\ncafé:11211=3\n",
     ],
 )
@@ -60,6 +61,8 @@ def test_odd_names_survive(saved):
         ("name,weight\na,1\nTotal,1\n", "line 3: .*sum"),
         ("name,weight\n,2\n", "line 2: '' is not a node's name"),
         ('{"a": 1}', "JSON"),
+        ("weight\n1\n2\n", "no column of names"),
+        ("\x1b[32ma\x1b[0m,1\n", "line 1: .*control character"),
     ],
 )
 def test_a_doubtful_file_of_nodes_is_refused_with_its_line(saved, text, complaint):
@@ -72,6 +75,7 @@ def test_a_doubtful_file_of_nodes_is_refused_with_its_line(saved, text, complain
     [
         ("keys.txt", "user:1\r\n\r\n a,b \r\n订单 🙂", None),
         ("keys.txt", 'user:1\n"a,b"\n订单 🙂\n', None),
+        ("keys.txt", "```\nuser:1\na,b\n订单 🙂\n```\n", None),
         ("keys.txt", 'Key\nuser:1\n"a,b"\n订单 🙂\n', None),
         ("keys.txt", "size\tkey\n1\tuser:1\n2\ta,b\n3\t订单 🙂\n", None),
         ("keys.csv", 'user:1,,\n"a,b",,\n,,\n订单 🙂,,\n', None),

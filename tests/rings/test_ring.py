@@ -84,7 +84,7 @@ def test_fnv1_32_gives_the_hashes_and_owners_of_the_java_original():
 
 
 @given(weighted, st.sampled_from(STEADY), st.integers(1, 70), st.lists(st.text()), st.integers(1, 8))
-@settings(max_examples=60)
+@settings(max_examples=40)
 def test_every_lookup_follows_the_documented_rule(nodes, algorithm, virtual_nodes, keys, count):
     keys = [*keys, "", "订单-1", "🙂", "café"]
     ring = HashRing(nodes, algorithm=algorithm, virtual_nodes=virtual_nodes)

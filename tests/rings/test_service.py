@@ -61,7 +61,7 @@ def test_rings_that_are_not_yet_loaded_or_built_are_unavailable_and_never_missin
             service.lookup("cache", "k")
         with pytest.raises(NotFound):
             service.lookup("other", "k")
-        await until(lambda: "cache" in service.built)
+        await service.wait_until_built(30)
         assert service.lookup("cache", "k") == "a"
 
     run(first)

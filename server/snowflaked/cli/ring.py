@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import json
+import os
 import sys
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -195,6 +196,9 @@ def lookup(
     """Print each key, a tab and its owner. With no key and no --file, keys come from stdin."""
     if raw and column:
         raise UserError("--raw takes whole lines, so it has no --column. Give one of the two.")
+    for key in keys:
+        if any("\ud800" <= character <= "\udfff" for character in key):  # how Python holds a stray byte
+            raise UserError(f"The key {os.fsencode(key)!r:.80} is not UTF-8. Convert it, as with iconv.")
     if not keys and file is None:
         if sys.stdin and sys.stdin.isatty():
             raise UserError("No key was given. Give keys as arguments, in a --file, or through a pipe.")
@@ -207,9 +211,7 @@ def lookup(
             return
         local = HashRing.from_ring(client.get_ring(name))  # or each key would cost a call
     for batch in batches(wanted):
-        with _as_user_error():
-            found = [local.lookup_replicas(key, replicas) for key in batch]
-        _print_replicas(batch, found, as_json)
+        _print_replicas(batch, [local.lookup_replicas(key, replicas) for key in batch], as_json)
 
 
 def _print_owners(keys: list[str], owners: list[str], as_json: bool) -> None:

@@ -17,6 +17,7 @@ _SEPARATORS = "\t;,"
 _KEY_HEADINGS = ("key", "keys")
 _TABLE_NAME = re.compile(r"\.[ct]sv(\.gz)?$", re.IGNORECASE)
 _TABLE_START = re.compile(r'"?sep=.|(.*[\t;,])? *"?keys?"? *([\t;,]|$)', re.IGNORECASE)
+_FENCE = re.compile(r"^```[a-z]*$")  # Markdown's, pasted with the list
 _QUOTED = re.compile(r'"((?:[^"]|"")*)"')
 _ROUNDED = re.compile(r"[0-9][.,][0-9]+E\+[0-9]{2}")
 
@@ -25,7 +26,7 @@ Numbered = Iterator[tuple[int, str]]
 
 def read_keys(file: Path, encoding: str | None, column: str | None, *, raw: bool) -> Iterator[str]:
     with open_text(file, encoding) as text:
-        lines = iter(text)
+        lines = iter(text) if raw else (_FENCE.sub("", line) for line in text)
         sample = list(itertools.islice(lines, SAMPLE_LINES))
         first = next((line for line in sample if line.strip()), "")
         if raw:

@@ -18,7 +18,7 @@ MAX_TITLE_ROWS = 10
 
 # As a spreadsheet may show it. Three zeros are left out, since 1.000 is a thousand in much of the world.
 _WEIGHT = re.compile(r"([+-]?[0-9]{1,18})(?:[.,]0{1,2})?")
-_COMMENT = re.compile(r'^\s*#.*|\s#[^"\n]*$')
+_COMMENT = re.compile(r'^\s*(#|```).*|\s#[^"\n]*$')  # or a Markdown fence, pasted with the list
 _JSON = re.compile(r'\s*(\{\s*("|$)|\[\s*(["{]|$))')
 
 Row = tuple[int, list[str]]
@@ -103,7 +103,7 @@ def _is_header(cells: list[str], at: int) -> bool:
     headings = _headings(cells)
     if any(_WEIGHT.fullmatch(heading) for heading in headings):
         return False
-    if len(headings) > 1 and "weight" in headings:
+    if "weight" in headings:
         return True
     return at == 0 and _name_column(headings) is not None
 
@@ -143,6 +143,8 @@ def _row_to_node(cells: list[str], columns: _Columns, *, headed: bool) -> tuple[
         )
     if name.lower() in ("total", "sum", "grand total"):
         raise ValueError(f"{name!r} looks like a sum. Remove the row, or give that node as an argument.")
+    if any(unicodedata.category(c) == "Cc" for c in name):
+        raise ValueError(f"The name {name!r:.80} holds a control character. Remove it.")
     if port:
         name = f"{name}:{port}"
     if weight or (headed and len(cells) > 1):

@@ -66,6 +66,10 @@ class Catalog:
                 if name in self.documents:
                     self.built[name] = Built(continuum, document)
 
+    async def settle(self, timeout_s: float) -> None:
+        if self._builder:
+            await asyncio.wait([self._builder], timeout=timeout_s)
+
     async def close(self) -> None:
         if self._builder:
             self._builder.cancel()

@@ -35,6 +35,10 @@ class RingService:
         self.editor = RingEditor(store, self._catalog)
         store.watch(self._store_changed, check_stored)
 
+    async def wait_until_built(self, timeout_s: float = 1.0) -> None:
+        """For a server's start, so that its first lookups are not refused for a ring that is nearly built."""
+        await self._catalog.settle(timeout_s)
+
     async def close(self) -> None:
         await self._catalog.close()
 

@@ -1,0 +1,68 @@
+import json
+import uuid
+
+import pytest
+
+from snowflaked import HashRing
+
+
+@pytest.fixture
+def name():
+    return f"ring-{uuid.uuid4().hex[:8]}"
+
+
+@pytest.fixture
+def ring(cli, server):
+    env = {"SNOWFLAKED_SERVER": server.address, "SNOWFLAKED_STATE_DIR": str(server.state_dir)}
+    return lambda *arguments, **options: cli("ring", *arguments, env=env, **options)
+
+
+def test_a_ring_is_put_changed_shown_and_deleted(ring, name):
+    put = ring("put", name, "[b]a", "-f", "-", stdin="name;weight\r\nb;2\r\n".encode("utf-16"))
+    assert (put.stdout, put.stderr) == (f"{name}: version 1, 2 nodes, ketama, virtual nodes 160\n", "")
+    ring("add", name, "c\x1b[2J=3", "d")
+    nodes = json.loads(ring("remove", name, "d", "--json").stdout)["nodes"]
+    assert nodes == {"[b]a": 1, "b": 2, "c\x1b[2J": 3}
+
+    shares = HashRing(nodes).shares()
+    assert json.loads(ring("show", name, "--json").stdout)["shares"] == shares
+    rows = [line.split() for line in ring("show", name).stdout.splitlines()[2:]]
+    assert rows[0][:3] == ["[b]a", "1", f"{shares['[b]a']:.2%}"]
+    assert (rows[2][0], rows[2][3]) == ("c\\x1b[2J", "█" * 40)
+    assert [name, "3", "3", "ketama", "160"] in [line.split() for line in ring("list").stdout.splitlines()]
+
+    assert "at version 3" in ring("delete", name, "--if-version", 2, status=2).stderr
+    ring("delete", name)
+    assert "no ring named" in ring("show", name, status=2).stderr
+
+
+def test_put_warns_of_a_lopsided_ring(ring, name):
+    assert "lopsided" in ring("put", name, *(f"cache-{i}" for i in range(10)), "--algorithm", "crc32").stderr
+
+
+def test_lookup_takes_any_number_of_keys(ring, name):
+    ring("put", name, "a", "b", "c")
+    local, keys = HashRing(["a", "b", "c"]), [f"订单-{i}" for i in range(25_000)]
+    lines = ring("lookup", name, stdin="\n".join(keys)).stdout.splitlines()
+    assert lines == [f"{key}\t{local.lookup(key)}" for key in keys]
+    assert json.loads(ring("lookup", name, "", "--replicas", 2, "--json").stdout) == {
+        "key": "",
+        "node": local.lookup(""),
+        "replicas": local.lookup_replicas("", 2),
+    }
+    assert "UTF-8" in ring("lookup", name, "\udcff", status=2).stderr
+    assert "line 2" in ring("lookup", name, stdin=b"a\n\xff\n", status=2).stderr
+
+
+def test_plan_says_what_would_move_and_changes_nothing(ring, name):
+    ring("put", name, "a", "b", "c")
+    plan = json.loads(ring("plan", name, "--add", "d=2", "--json").stdout)
+    assert (plan["moved"], plan["exact"]) == (HashRing({"a": 1, "b": 1, "c": 1, "d": 2}).shares()["d"], True)
+    assert sorted((move["from"], move["to"]) for move in plan["moves"]) == [
+        ("a", "d"),
+        ("b", "d"),
+        ("c", "d"),
+    ]
+    share = HashRing(["a", "b", "c"]).shares()["c"]
+    assert f"version 1 of {name}, {share:.2%} of keys would move" in ring("plan", name, "a", "b").stdout
+    assert "no node 'x'" in ring("plan", name, "--remove", "x", status=2).stderr
