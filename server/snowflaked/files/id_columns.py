@@ -84,18 +84,17 @@ def choose_column(
     named = [at for at in range(width) if is_id_name(names[at])]
     if width == 1 or not rows:
         return 0, bool(named) or not rows
-    cells = [[row[at] for row in rows if at < len(row) and not is_null(row[at])] for at in range(width)]
+    sound = [row for row in rows if not any(row[width:])] or rows
+    cells = [[row[at] for row in sound if at < len(row) and not is_null(row[at])] for at in range(width)]
     numeric = [
         at for at in range(width) if cells[at] and 2 * sum(map(is_number, cells[at])) >= len(cells[at])
     ]
-    likely = [
-        at
-        for at in range(width)
-        if any(map(is_long_number, cells[at])) or (at in named and (at in numeric or not cells[at]))
-    ]
+    long = [at for at in range(width) if any(map(is_long_number, cells[at]))]
+    likely = {at for at in numeric if at in long or at in named} | {at for at in named if not cells[at]}
     # A column of counts must not stand in for IDs that are there but unreadable.
-    hinted = named or (not header and any(is_id_name(cell) for row in rows for cell in row))
-    choices = likely or ([] if hinted else numeric)
+    choices = sorted(likely) or ([] if named or long else numeric)
+    if not header and any(is_id_name(row[0]) for row in rows):
+        choices = []  # names down the side: each row is a field, as in psql's expanded output
     if len(choices) > 1:
         raise refuse("the column of IDs is ambiguous", choices)
     if not choices:

@@ -45,6 +45,11 @@ class JsonReader:
             rows = [[fields.get(path, "") for path in paths] for fields in sample]
             at, plain = choose_column(name, names, rows, len(paths), column)
             self._path = paths[at]
+            if not plain and len(rows) == 1 and "[…]" in rows[0]:
+                raise UserError(
+                    f"{name} is one JSON object with an array inside. Save that array alone, or choose a key"
+                    " with --column."
+                )
             if not plain:
                 self.notes.append(f"reading column {label(names, at)}.")
 

@@ -6,11 +6,17 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 
 from snowflaked.errors import UserError
 from snowflaked.files.delimited import SAMPLE_LINES, SEPARATORS, Dialect, UnfinishedRow, sniff, split_rows
-from snowflaked.files.id_columns import MAX_TITLE_ROWS, choose_column, find_header, label, may_be_damaged_id
+from snowflaked.files.id_columns import (
+    MAX_TITLE_ROWS,
+    choose_column,
+    find_header,
+    label,
+    may_be_damaged_id,
+    position,
+)
 from snowflaked.files.id_values import BadValue, Batch, is_null, is_number, shown
 from snowflaked.files.shell_tables import Table, find_table, is_remark
 
@@ -24,7 +30,7 @@ class RowReader:
         self.notes: list[str] = []
         self._name = name
         lines = list(itertools.islice(io.StringIO(block), SAMPLE_LINES))
-        self._form = find_table(name, lines[: 2 * MAX_TITLE_ROWS], first_number) or _sniff(lines)
+        self._form = find_table(name, lines[: 2 * MAX_TITLE_ROWS], first_number) or _sniff(lines, column)
         declared = isinstance(self._form, Dialect) and self._form.declared
         sample: list[tuple[int, list[str]]] = []
         with suppress(UnfinishedRow):  # the sample may end inside a row
@@ -48,6 +54,10 @@ class RowReader:
         if header and is_null(header[self._at]) and not any(map(is_number, header)) and not plain:
             self._header, start = None, start - 1  # a first row with a NULL for its ID
         self._above = rows[:start]
+        # Fields may be missing after the ID, but a row that stops at the ID may be cut off inside it.
+        self._fewest = (
+            self._at + 1 + any(any(row[self._at + 1 :]) for row in rows[start - bool(self._header) :])
+        )
         self._start = sample[start][0] if start < len(sample) else first_number + declared
         self._check_above(sample[:start], column)
         if not plain:
@@ -74,6 +84,8 @@ class RowReader:
         """Raises UnfinishedRow if the block ends inside a row, having read all before it."""
         if (above := self._start - number) > 0:
             number, block = self._start, block.split("\n", above)[-1]
+        if isinstance(self._form, Dialect) and self._form.escape:
+            block = block.replace("\\N", "NA")  # a NULL as long, which unescaping leaves alone
         if block and (cells := self._column(block)) is not None:
             with suppress(BadValue):
                 batch.add_all(cells)
@@ -100,8 +112,7 @@ class RowReader:
         at, width = self._at, self._width
         for number, row in self._rows(list(io.StringIO(block)), first_number):
             try:
-                # Fields may be missing after the ID, but a row that stops at the ID may be cut off inside it.
-                if len(row) != width and (len(row) <= at + 1 or any(row[width:])):
+                if len(row) != width and (len(row) < self._fewest or any(row[width:])):
                     raise BadValue(
                         self._joined(row),
                         f"has {len(row)} field(s) where the rows have {width}. Mend the row, and"
@@ -109,7 +120,8 @@ class RowReader:
                     )
                 batch.add(row[at])
             except BadValue as error:
-                if not (row in self._above or is_remark(row[0])):
+                has_value = 0 < at < len(row) and row[at]  # beside, say, a #hashtag
+                if not (row in self._above or (is_remark(row[0]) and not has_value)):
                     raise UserError(f"{self._name}, line {number}: {error}") from None
 
     def _rows(self, lines: list[str], first_number: int) -> Iterator[tuple[int, list[str]]]:
@@ -121,12 +133,16 @@ class RowReader:
         return ("|" if isinstance(self._form, Table) else self._form.separator or "").join(row)
 
 
-def _sniff(lines: list[str]) -> Dialect:
+def _sniff(lines: list[str], column: str | None) -> Dialect:
     """Leaves out the title and the footer, which in a short file would outvote the rows."""
     if sniff(lines[:1]).declared:
         return sniff(lines)
+    lines = [line for line in lines if line.strip() and not is_remark(line.strip())]
     first = next((index for index, line in enumerate(lines) if _NUMBER_FIELD.search(line)), 0)
-    dialect = sniff([line for line in lines[max(first - 1, 0) :] if not is_remark(line.strip())])
-    if dialect.separator and first and not any(dialect.separator in line for line in lines[first:]):
-        return replace(dialect, separator=None)
+    header = lines[first - 1] if first else ""
+    dialect = sniff(lines[max(first - 1, 0) :])
+    # 1,234 and 1,2E+18 are one damaged number each, unless a header or --column says that they are two.
+    in_columns = (dialect.separator or "\0") in header if header else position(column) is not None
+    if all(is_number(line) and "\t" not in line.strip() for line in lines[first:]) and not in_columns:
+        return Dialect(None)
     return dialect

@@ -126,7 +126,7 @@ def _reason(text: str) -> str:
     if _ZERO_FRACTION.fullmatch(text):
         return f"has been a floating-point number, which cannot hold so many digits. {_EXPORT_AGAIN}"
     if _GROUPED.fullmatch(text):
-        return "has thousands separators, or is several numbers. Write one ID a line, in digits alone."
+        return "has thousands separators, or is several numbers. Write each ID in digits alone, or give --column."
     if _RANGE.fullmatch(text):
         return "is a range, which only the set commands take. List the IDs one by one."
     if re.fullmatch(r"-[0-9]+", text):

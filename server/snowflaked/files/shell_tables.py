@@ -50,7 +50,9 @@ class Table:
                     continue
             parts.append(line)
             if not self._goes_on(parts):
-                yield start, self._split(" ".join(parts) if self.boxed else parts[0])
+                # mysql breaks the row where the value breaks. psql goes on in rows that are otherwise blank.
+                broken = self.boxed and not parts[0].rstrip().endswith("|")
+                yield start, self._split(" ".join(parts) if broken else parts[0])
                 parts = []
         if parts:
             raise UnfinishedRow(
@@ -61,13 +63,12 @@ class Table:
 
     def _goes_on(self, parts: Sequence[str]) -> bool:
         line = parts[-1]
-        if self.boxed:
-            return parts[0].lstrip().startswith("|") and not line.rstrip().endswith("|")
+        if self.boxed and not line.rstrip().endswith("|"):
+            return parts[0].lstrip().startswith("|")
         # psql's mark stands in the margin, which a value that itself ends in a plus never reaches.
-        return "↵" in line or any(
-            _cells_wide(line[: mark.end()]) in (*self.joints, self.length)
-            for mark in re.finditer(r"\+(?=\||$)", line)
-        )
+        margins = (*self.joints, self.length - self.boxed)
+        marks = re.finditer(r"[+↵](?=\||$)", line)
+        return any(_cells_wide(line[: mark.end()]) in margins for mark in marks)
 
     def _split(self, line: str) -> list[str]:
         inner = line.strip().removeprefix("|").removesuffix("|") if self.boxed else line

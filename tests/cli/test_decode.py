@@ -1,0 +1,83 @@
+import json
+
+import pytest
+from pyroaring import BitMap64
+
+TWEET = "1050118621198921728"
+
+
+@pytest.mark.parametrize(
+    ("id_", "flags", "ms", "time", "fields"),
+    [
+        (TWEET, "--layout twitter", 1539202764211, "2018-10-10T20:19:24.211Z", (10, 27, 0)),
+        (TWEET, "--layout leaf", 1539202764211, "2018-10-10T20:19:24.211Z", (0, 347, 0)),
+        ("175928847299117063", "--layout discord", 1462015105796, "2016-04-30T11:18:25.796Z", (1, 0, 7)),
+        (
+            "3125927076831231",
+            "--epoch-ms 1596211200000",
+            1596956479092,
+            "2020-08-09T07:01:19.092Z",
+            (1, 1, 4095),
+        ),
+        ("6698247966366502912", "--epoch-ms -28800000", 1596957962611, "2020-08-09T07:26:02.611Z", (1, 1, 0)),
+    ],
+)
+def test_known_ids_decode_rightly(cli, id_, flags, ms, time, fields):
+    assert json.loads(cli("decode", id_, "--json", *flags.split()).stdout) == {
+        "id": id_,
+        "timestamp_ms": ms,
+        "time": time,
+        **dict(zip(["datacenter_id", "worker_id", "sequence"], fields, strict=True)),
+    }
+
+
+def test_ids_come_from_standard_input_in_their_order(cli):
+    done = cli("decode", stdin=f"name;id\r\na;{TWEET}\r\nb;NULL\r\nc;5\r\n".encode("utf-16"))
+    assert [line.split() for line in done.stdout.splitlines()] == [
+        ["ID", "Time", "Datacenter", "Worker", "Sequence"],
+        [TWEET, "2018-10-10T20:19:24.211Z", "10", "27", "0"],
+        ["5", "2010-11-04T01:42:54.657Z", "0", "0", "5"],
+    ]
+    assert "1 NULL" in done.stderr
+
+
+def test_ids_come_from_a_roaring_file(cli, tmp_path):
+    (tmp_path / "ids").write_bytes(BitMap64([int(TWEET)]).serialize())
+    assert json.loads(cli("decode", "--file", "ids", "--json").stdout)["id"] == TWEET
+    assert "--file" in cli("decode", "ids", status=2).stderr
+
+
+def test_arguments_are_held_to_the_rules_of_files(cli):
+    done = cli("decode", TWEET, "1.2316E+18", status=2)
+    assert done.stdout == "" and "spreadsheet" in done.stderr
+    assert "spreadsheet" in cli("decode", "1294030472427830000").stderr
+
+
+def test_bounds_include_both_ends_and_no_more(cli):
+    done = cli("bounds", "2018-10-10T20:19:24.211Z", "2018-10-10T22:19:25+02:00")
+    least, greatest = map(int, done.stdout.split())
+    assert "both included" in done.stderr
+    decoded = cli("decode", least - 1, least, greatest, greatest + 1, "--json").stdout.splitlines()
+    seconds = [json.loads(line)["time"][17:] for line in decoded]
+    assert seconds == ["24.210Z", "24.211Z", "25.000Z", "25.001Z"]
+
+
+def test_bounds_are_cut_to_the_layout(cli):
+    assert json.loads(cli("bounds", "2000-01-01", "2200-01-01", "--json").stdout) == {
+        "least": "0",
+        "greatest": str(2**63 - 1),
+        "from": "2010-11-04T01:42:54.657Z",
+        "to": "2080-07-10T17:30:30.208Z",
+    }
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "message"),
+    [
+        ("2026-02-01", "2026-01-01", "is after TO"),
+        ("2001-01-01", "2002-01-01", "No ID falls"),
+        ("2101-01-01", "2102-01-01", "No ID falls"),
+    ],
+)
+def test_a_span_with_no_ids_is_an_error(cli, start, end, message):
+    assert message in cli("bounds", start, end, status=2).stderr
