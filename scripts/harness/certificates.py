@@ -35,7 +35,7 @@ class Authority:
     def issue(
         self, name: str = "server", hosts: Sequence[str] = ("127.0.0.1", "::1", "localhost")
     ) -> Certificate:
-        """Good for a server and for a client. Issuing a name again overwrites its files, as a renewal does."""
+        """Good for a server and for a client. Issuing a name again overwrites its files."""
         extensions = f"{_LEAF}\nsubjectAltName = {', '.join(map(_alternative_name, hosts))}"
         return self._make(name, extensions, "-CA", self.cert, "-CAkey", self._key)
 
