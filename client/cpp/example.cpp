@@ -71,6 +71,8 @@ int main(int argc, char** argv) {
     run(servers, argv[2], argv[3], count);
   } catch (const snowflaked::NotFound& error) {
     return fail(1, "Not found: " + error.message);
+  } catch (const snowflaked::InvalidRequest& error) {
+    return fail(2, "Error: " + error.message);
   } catch (const std::exception& error) {
     return fail(2, std::string("Error: ") + error.what());
   }

@@ -38,9 +38,13 @@ func main() {
 	servers.Dialect = dialect(os.Args[5:])
 
 	var notFound *snowflaked.NotFound
-	if err := run(context.Background(), servers, os.Args[2], os.Args[3], int32(count)); errors.As(err, &notFound) {
+	var invalid *snowflaked.InvalidRequest
+	switch err := run(context.Background(), servers, os.Args[2], os.Args[3], int32(count)); {
+	case errors.As(err, &notFound):
 		exit(1, "Not found:", notFound.Message)
-	} else if err != nil {
+	case errors.As(err, &invalid):
+		exit(2, "Error:", invalid.Message)
+	case err != nil:
 		exit(2, "Error:", err)
 	}
 }

@@ -5,7 +5,7 @@ const thrift = require("thrift");
 const Snowflaked = require("./gen-node/Snowflaked");
 const { InvalidSystemClock, Unavailable } = require("./gen-node/snowflake_types");
 
-/** Thrift's Int64 rounds when it is used as a number or a string. Its eight bytes are exact. */
+/** As a number or a string, an Int64 as large as an ID is Infinity. Its eight bytes are exact. */
 const toBigInt = (int64) => int64.buffer.readBigInt64BE(int64.offset);
 
 /** For an ID that goes back to the server, as in decode_id. */

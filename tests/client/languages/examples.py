@@ -1,0 +1,65 @@
+"""Builds and runs the example clients as docs/languages.md says to."""
+
+import os
+import re
+import subprocess
+from concurrent.futures import ThreadPoolExecutor
+
+from harness.processes import ROOT
+
+MANUAL = (ROOT / "docs" / "languages.md").read_text()
+COMMANDS = {
+    language: command.split()
+    for language, command in re.findall(r"\| `make -C client/(\w+)` \| `(.+)` \|", MANUAL)
+}
+LANGUAGES = ["java", "go", "node", "cpp", "ruby"]
+BUILD_TIMEOUT_S = 600
+
+
+def in_each_language(work):
+    """Calls `work(language)` for all five at once, which saves time. Returns the results by language."""
+
+    def noted(language):
+        try:
+            return work(language)
+        except Exception as error:
+            error.add_note(f"The language was {language}.")
+            raise
+
+    with ThreadPoolExecutor(len(LANGUAGES)) as pool:
+        return dict(zip(LANGUAGES, pool.map(noted, LANGUAGES), strict=True))
+
+
+def build(language, root=ROOT):
+    done = subprocess.run(
+        ["make", "-C", f"client/{language}"],
+        cwd=root,
+        capture_output=True,
+        text=True,
+        timeout=BUILD_TIMEOUT_S,
+    )
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def run(language, *arguments, status=0, root=ROOT, locale="C.UTF-8"):
+    done = subprocess.run(
+        [*COMMANDS[language], *map(str, arguments)],
+        cwd=root,
+        env=os.environ | {"LC_ALL": locale},
+        capture_output=True,
+        encoding="utf-8",
+        timeout=60,
+    )
+    assert status is None or done.returncode == status, f"{language}: {done.stdout[:500]}{done.stderr}"
+    return done
+
+
+def ask(language, servers, *dialect, ring="servers", key="user:42", count=3, **options):
+    """Runs an example on anything that has an `address`. The result gains `ids`, as printed, and `owner`."""
+    done = run(
+        language, ",".join(server.address for server in servers), ring, key, count, *dialect, **options
+    )
+    lines = dict(line.split(" ", 1) for line in done.stdout.splitlines())
+    done.ids = [int(word) for name in ("id", "ids") for word in lines.get(name, "").split()]
+    done.owner = lines.get("owner")
+    return done
