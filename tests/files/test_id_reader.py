@@ -109,6 +109,9 @@ FORMS = {
     "json, nested": ('{"_id": {"$numberLong": "$A"}}\n{"_id": {"$numberLong": "$B"}}\n', 0),
     "json array": ('[\n {\n  "id": $A\n },\n {\n  "id": $B\n }\n]\n', 0),
     "json array of numbers": ("[$A, null, $B]", 1),
+    "json in a fence": ('```json\n// orders\n{"id": $A}\n{"id": $B}\n```\n', 0),
+    "csv in a fence": ("```csv\nid,n\n$A,a\n$B,b\n```\n", 0),
+    "csv beside exponents": ("id,price\n$A,1.25E+01\n$B,3.1E+00\n", 0),
     "dos": ("$A\r\n$B\r\n\x1a", 0),
 }
 
@@ -146,7 +149,7 @@ REFUSED = {
     "id\noops\n$B\n": "line 2: 'oops'",
     "ann\nbob\ncy\n": "line 2: 'bob'",
     "$A\n\x1b[2Jx\n": r"line 2: '\\x1b\[2Jx'",
-    "$A $B\n": "line 1",
+    "$A $B\n": "line 1: .*several numbers",
     "id,qty\n$A,1\nTotal,1\n": "line 3: 'Total'",
     "id,name\n$A,a\n$A,a\nname,id\nb,$B\n": "line 4: 'name'",
     "id,name\n$A,a\n10501186": "line 3: .*1 field",
@@ -235,6 +238,7 @@ def test_what_was_assumed_is_said(read):
     ]
     assert read("id,name\n$A,a\n").notes == []
     assert read("hello\n").warnings == ["it holds no IDs."]
+    assert read("\n").warnings == ["it is empty."]
 
 
 def test_ids_that_were_all_rounded_bring_a_warning(read):

@@ -81,7 +81,7 @@ def choose_column(
             raise refuse(f"there is no column {shown(column)}. The columns are{unread}", range(width))
         return found[0], True
 
-    named = [at for at in range(width) if is_id_name(names[at])]
+    named = {at for at in range(width) if is_id_name(names[at])}
     if width == 1 or not rows:
         return 0, bool(named) or not rows
     sound = [row for row in rows if not any(row[width:])] or rows
@@ -89,7 +89,7 @@ def choose_column(
     numeric = [
         at for at in range(width) if cells[at] and 2 * sum(map(is_number, cells[at])) >= len(cells[at])
     ]
-    long = [at for at in range(width) if any(map(is_long_number, cells[at]))]
+    long = {at for at in range(width) if any(map(is_long_number, cells[at]))}
     likely = {at for at in numeric if at in long or at in named} | {at for at in named if not cells[at]}
     # A column of counts must not stand in for IDs that are there but unreadable.
     choices = sorted(likely) or ([] if named or long else numeric)

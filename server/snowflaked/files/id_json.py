@@ -17,12 +17,18 @@ _MAX_KEYS = 1000
 
 # Numbers stay as they were written, to be judged like any other field.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=str)
-_BETWEEN = re.compile(r"[\s,]*")
-_START = re.compile(r'\s*(?:\{\s*["}]|\[\s*(?:[\[\]{"]|null|-?[0-9][0-9.eE+-]*\s*[,\]]))')
+_BETWEEN = re.compile(r"(?:[\s,]+|(?:#|//|```).*)*+")  # comments and Markdown's fences too
+_START = re.compile(r'\{\s*["}]|\[\s*(?:[\[\]{"]|null|-?[0-9][0-9.eE+-]*\s*[,\]])')
 
 
 def is_json(block: str) -> bool:
-    return bool(_START.match(block))
+    start = _next_record(block, 0)
+    return "," not in block[block.rfind("\n", 0, start) + 1 : start] and bool(_START.match(block, start))
+
+
+def _next_record(block: str, at: int) -> int:
+    between = _BETWEEN.match(block, at)
+    return between.end() if between else at
 
 
 class JsonReader:
@@ -31,7 +37,7 @@ class JsonReader:
     def __init__(self, name: str, first_number: int, block: str, column: str | None) -> None:
         self.notes: list[str] = []
         self._name = name
-        self._in_array = block.lstrip().startswith("[")
+        self._in_array = block.startswith("[", _next_record(block, 0))
         self._opened = self._ended = False
         sample: list[dict[tuple[str, ...], str]] = []
         with suppress(UnfinishedRow):
@@ -87,9 +93,9 @@ class JsonReader:
 
     def _records(self, number: int, block: str) -> Iterator[tuple[int, Any]]:
         """Each record, with its offset in the block."""
-        at = block.index("[") + 1 if self._in_array and not self._opened else 0
+        at = _next_record(block, 0) + 1 if self._in_array and not self._opened else 0
         self._opened = True
-        while (at := _BETWEEN.match(block, at).end()) < len(block):  # type: ignore[union-attr]
+        while (at := _next_record(block, at)) < len(block):
             if self._ended:
                 raise UserError(
                     f"{self._where(number, block, at)}: there is more after the JSON array. Give one array,"

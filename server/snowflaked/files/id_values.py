@@ -50,7 +50,7 @@ def is_number(cell: str) -> bool:
 
 
 def is_long_number(cell: str) -> bool:
-    long = sum(map(str.isdigit, cell)) > EXACT_DIGITS or _SCIENTIFIC.fullmatch(unwrap(cell))
+    long = sum(map(str.isdigit, cell)) > EXACT_DIGITS or re.search(r"[eE]\+?[1-9][0-9]", cell)
     return bool(long) and is_number(cell)
 
 
@@ -126,7 +126,9 @@ def _reason(text: str) -> str:
     if _ZERO_FRACTION.fullmatch(text):
         return f"has been a floating-point number, which cannot hold so many digits. {_EXPORT_AGAIN}"
     if _GROUPED.fullmatch(text):
-        return "has thousands separators, or is several numbers. Write each ID in digits alone, or give --column."
+        return "has thousands separators, or is several numbers. Write digits alone, or give --column."
+    if re.fullmatch(r"[0-9]+(?:[ ,;]+[0-9]+)+", text) and not re.fullmatch(r"[0-9]+,[0-9]{1,2}", text):
+        return "is several numbers. Put one ID on each line, or save the columns as CSV."
     if _RANGE.fullmatch(text):
         return "is a range, which only the set commands take. List the IDs one by one."
     if re.fullmatch(r"-[0-9]+", text):

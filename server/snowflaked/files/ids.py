@@ -31,6 +31,7 @@ class IdReader:
         blocks = self._text.blocks()
         number, block = _first_block(blocks)
         if not block:
+            self.warnings.append("it is empty.")
             return
         reader = (JsonReader if is_json(block) else RowReader)(self._text.name, number, block, self._column)
         self.notes += reader.notes

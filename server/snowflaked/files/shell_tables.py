@@ -15,7 +15,7 @@ _REMARK = re.compile(
     r"\(\d+ [^\d()]+\)"  # psql's count of rows, in any language
     r"|\d+ rows? (in set|selected)\b.*|Empty set\b.*|Time: [\d.,]+ ms.*|\\\."
     r"|(mysql|sqlite|MariaDB \[.*\])>.*|[a-zA-Z_]\w*[=-][*!]?[#>]( .*)?"  # prompts
-    r"|#+( .*|[a-z].*)|#{1,3}|-- .*"  # comments, but not a spreadsheet's #N/A or ####
+    r"|#+( .*|[a-z].*)|#{1,3}|-- .*|// .*|```\w*"  # comments, but not a spreadsheet's #N/A or ####
 )
 
 

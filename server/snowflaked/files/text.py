@@ -116,8 +116,9 @@ def is_binary(source: Source) -> bool:
     """Whether it starts as no text does. A well-known format that nothing here reads is an error."""
     start = source.peek(4096)
     _refuse_other_formats(source.name, start)
-    has_controls = re.search(rb"[\0-\x08\x0e-\x19]", start[:32])
-    return bool(has_controls) and not (_marked_encoding(start) or _wide_encoding(start))
+    controls = len(re.findall(rb"[\0-\x08\x0e-\x19]", start[:32]))
+    # One stray byte among text is better reported with its line.
+    return controls > (len(start) > 4) and not (_marked_encoding(start) or _wide_encoding(start))
 
 
 def _refuse_other_formats(name: str, start: bytes) -> None:

@@ -64,7 +64,9 @@ def test_a_count_that_looks_like_a_digit_a_cookie_or_a_byte_order_mark_is_still_
     assert read(serialize(bitmap)) == (bitmap, 64)
 
 
-@pytest.mark.parametrize("data", [b"", b"1", b";0;1050118621198921728\n", "1\n2\n3".encode("utf-32-le")])
+@pytest.mark.parametrize(
+    "data", [b"", b"1", b"12\n3\x004\n56\n78\n", b";0;1050118621198921728\n", "1\n2\n3".encode("utf-32-le")]
+)
 def test_text_is_not_taken_for_roaring(read, data):
     assert read(data) == "text"
 
