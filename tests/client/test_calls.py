@@ -138,6 +138,7 @@ def test_a_missing_or_wrong_token_is_unauthorized(connect, server):
         (lambda client: client.get_ids(10**5000), "count is out of range"),
         (lambda client: client.lookup_replicas("r", "k", 2**31), "32-bit"),
         (lambda client: client.lookup("r", "\udc80"), "key must be valid Unicode"),
+        (lambda client: client.lookup_many("r", ["a", "\udc80"]), "Each of keys must be valid Unicode"),
         (lambda client: client.lookup("r", 7), "key must be a str"),
         (lambda client: client.lookup("r", None), "key must be a str"),
         (lambda client: client.lookup("r", "k" * 5_000_000), "too large"),

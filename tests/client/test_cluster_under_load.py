@@ -73,14 +73,12 @@ def test_restarts_a_kill_a_rollback_and_a_stop_fail_no_call_and_repeat_no_id(new
             server.start()
         load.wait_for_workers(3)
 
-        servers[0].kill()
-        load.wait_for_workers(2)
-        servers[0].start()
-        load.wait_for_workers(3)
-
         servers[1].set_clock(-5000)
         load.wait_for_workers(2)
-        load.wait_for_workers(3)  # its clock has caught up
+
+        servers[0].kill()  # while that clock is still back
+        servers[0].start()
+        load.wait_for_workers(3)
 
         load.waits_s.clear()
         servers[2].pause()

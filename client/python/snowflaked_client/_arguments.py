@@ -26,7 +26,7 @@ def given(**values: object) -> dict[str, object]:
 
 def _checked(name: str, value: Any, kind: int, inner: Any) -> Any:
     if kind == STRING:
-        return _text(name, value)
+        return utf8(name, value).decode()  # a plain str, also for a subclass such as a StrEnum
     if kind in (I32, I64):
         return integer(name, value, 32 if kind == I32 else 64)
     if kind == DOUBLE:
@@ -35,8 +35,11 @@ def _checked(name: str, value: Any, kind: int, inner: Any) -> Any:
         return to_struct(inner, value)
     assert kind == LIST
     kind, inner = inner if isinstance(inner, tuple) else (inner, None)
-    each = f"Each of {name}"
-    return [_checked(each, item, kind, inner) for item in _several(name, value)]
+    items = list(_several(name, value))
+    if kind == STRING and set(map(type, items)) == {str}:  # saves a call for each of 10,000 keys
+        utf8(f"Each of {name}", "".join(items))
+        return items
+    return [_checked(f"Each of {name}", item, kind, inner) for item in items]
 
 
 def integer(name: str, value: Any, bits: int) -> int:
@@ -58,14 +61,14 @@ def _real(name: str, value: object) -> float:
         raise InvalidRequest(f"{name} is out of range: it must fit a float.") from None
 
 
-def _text(name: str, value: object) -> str:
+def utf8(name: str, value: object) -> bytes:
     if not isinstance(value, str):
         raise InvalidRequest(f"{name} must be a str, not {type(value).__name__}.")
     try:
-        return value.encode().decode()  # a plain str, also for a subclass such as a StrEnum
+        return value.encode()
     except UnicodeEncodeError as error:
         raise InvalidRequest(
-            f"{name} must be valid Unicode, but has a lone surrogate at position {error.start}."
+            f"{name} must be valid Unicode, but has the lone surrogate {value[error.start]!r}."
             " Was it decoded with the wrong encoding?"
         ) from None
 

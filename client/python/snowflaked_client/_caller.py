@@ -15,6 +15,7 @@ from snowflaked_client.errors import (
     ClientClosed,
     DeadlineExceeded,
     OutcomeUnknown,
+    SnowflakedError,
     Unavailable,
     UnsupportedCall,
 )
@@ -60,8 +61,12 @@ class Caller:
                     continue
                 answer = await self._attempt(server, call, until, deadline)
             except FAULTS as error:
-                failures = failures or Failures(deadline, waits=call.ids is not None)
+                failures = failures or Failures(deadline, waits=call.ids > 0)
                 failures.add(server, error, monotonic(), cut_short=until - now < attempt_s / 2)
+            except SnowflakedError as error:
+                if not isinstance(error, OutcomeUnknown):  # the server answered, if only to say no
+                    server.recovered()
+                raise
             else:
                 if server.avoid_until:
                     server.recovered()
@@ -115,7 +120,7 @@ class Caller:
             except UnsupportedCall:
                 connection.has_batches = False
         ids: list[int] = []
-        while missing := (call.ids or 0) - len(ids):
+        while missing := call.ids - len(ids):
             ids += await connection.repeat(self.settings.calls.one_id, min(missing, PIPELINE), until)
             until = min(monotonic() + self.settings.attempt_s(len(self._servers.all)), deadline)
         return ids

@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from snowflaked_client._arguments import Nodes, algorithm_number, given, integer, ring_nodes, to_struct
-from snowflaked_client._replies import read_i64, read_ids, read_result
+from snowflaked_client._arguments import Nodes, algorithm_number, given, integer, ring_nodes, to_struct, utf8
+from snowflaked_client._shapes import match_i64, match_ids, match_text
 from snowflaked_client._useragent import check_useragent
 from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
-from snowflaked_client._wire.bounds import MAX_VALUES, Message
+from snowflaked_client._wire.bounds import MAX_VALUES
 from snowflaked_client._wire.dialect import FRAMED_BINARY, WireError
 from snowflaked_client._wire.idl import load_idl
 from snowflaked_client._wire.reader import MessageReader
@@ -20,55 +20,69 @@ T = TypeVar("T")
 
 
 class Call(Generic[T]):
-    """The request is `head`, a sequence ID and `body`. `ids` is None unless it asks for that many IDs."""
+    """The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
-    __slots__ = ("body", "changes", "head", "ids", "name", "read")
+    `match` reads the usual reply quickly. `ids` is the number of IDs asked for.
+    """
+
+    __slots__ = ("body", "changes", "head", "ids", "match", "name", "reply_head", "shape")
 
     def __init__(
         self,
         name: bytes,
         body: bytes,
-        read: Callable[[Message], T],
+        shape: Any,
+        match: Callable[[bytes], T | None] | None = None,
         *,
-        ids: int | None = None,
+        ids: int = 0,
         changes: bool = False,
     ) -> None:
+        named = len(name).to_bytes(4) + name
         self.name = name
-        size = 12 + len(name) + len(body)
-        self.head = size.to_bytes(4) + b"\x80\x01\0\x01" + len(name).to_bytes(4) + name
+        self.head = (8 + len(named) + len(body)).to_bytes(4) + b"\x80\x01\0\x01" + named
+        self.reply_head = b"\x80\x01\0\x02" + named  # after the frame's size
         self.body = body
-        self.read = read
+        self.shape = shape
+        self.match = match
         self.ids = ids
         self.changes = changes
+        if len(body) > MAX_VALUES:
+            self._check_bounds()
+
+    def _check_bounds(self) -> None:
+        """A server hangs up on what is past its bounds, which would look like a crash."""
+        reader = MessageReader()
+        reader.buffer += self.head + bytes(4) + self.body
+        try:
+            reader.read()
+        except WireError as error:
+            raise InvalidRequest(
+                f"This {self.name.decode()} call is too large: {error}. Send less at a time."
+            ) from None
 
 
-GET_TIMESTAMP = Call(b"get_timestamp", b"\0", read_i64)
-GET_DATACENTER_ID = Call(b"get_datacenter_id", b"\0", read_i64)
+GET_TIMESTAMP = Call(b"get_timestamp", b"\0", int, match_i64)
+GET_DATACENTER_ID = Call(b"get_datacenter_id", b"\0", int, match_i64)
 
 
 def _call(method: str, shape: Any, *, changes: bool = False, **arguments: object) -> Call[Any]:
     from snowflaked_client._wire.codec import encode
 
     body = encode(FRAMED_BINARY, to_struct(getattr(load_idl().Snowflaked, method + "_args"), arguments))
-    call = Call(method.encode(), body, partial(read_result, shape), changes=changes)
-    if len(body) > MAX_VALUES:  # a server hangs up on what is past its bounds, which would look like a crash
-        reader = MessageReader()
-        reader.buffer += call.head + bytes(4) + body
-        try:
-            reader.read()
-        except WireError as error:
-            raise InvalidRequest(f"This {method} call is too large: {error}. Send less at a time.") from None
-    return call
+    return Call(method.encode(), body, shape, changes=changes)
+
+
+def _text_field(number: int, text: bytes) -> bytes:
+    return b"\x0b\0%c%b%b" % (number, len(text).to_bytes(4), text)
 
 
 class Calls:
     """Builds the calls of one caller. The docstrings are those of the clients' methods."""
 
     def __init__(self, useragent: str, admin_token: str | None) -> None:
-        agent = check_useragent(useragent).encode()
-        self._agent_field = b"\x0b\0\x01" + len(agent).to_bytes(4) + agent
+        self._agent_field = _text_field(1, check_useragent(useragent).encode())
         self._admin_token = admin_token
-        self.one_id = Call(b"get_id", self._agent_field + b"\0", read_i64, ids=1)
+        self.one_id = Call(b"get_id", self._agent_field + b"\0", int, match_i64, ids=1)
 
     def _admin(self, method: str, shape: Any, *, changes: bool = True, **arguments: object) -> Call[Any]:
         if self._admin_token is None:
@@ -81,11 +95,11 @@ class Calls:
         if not 0 < count <= MAX_BATCH:
             raise InvalidRequest(f"count must be from 1 to {MAX_BATCH:,}, not {count:,}.", MAX_BATCH)
         body = self._agent_field + b"\x08\0\x02" + count.to_bytes(4) + b"\0"
-        return Call(b"get_ids", body, partial(read_ids, count), ids=count)
+        return Call(b"get_ids", body, list[int], partial(match_ids, count), ids=count)
 
     def get_worker_id(self) -> Call[int]:
         """The worker ID of the server that answers."""
-        return Call(b"get_worker_id", b"\0", read_i64)
+        return Call(b"get_worker_id", b"\0", int, match_i64)
 
     def get_datacenter_id(self) -> Call[int]:
         """The datacenter of the server that answers."""
@@ -105,7 +119,8 @@ class Calls:
 
     def lookup(self, ring: str, key: str) -> Call[str]:
         """The node that owns a key."""
-        return _call("lookup", str, ring=ring, key=key)
+        body = _text_field(1, utf8("ring", ring)) + _text_field(2, utf8("key", key)) + b"\0"
+        return Call(b"lookup", body, str, match_text)
 
     def lookup_many(self, ring: str, keys: Iterable[str]) -> Call[list[str]]:
         """The owners of up to 10,000 keys, in the keys' order, all from one version of the ring."""

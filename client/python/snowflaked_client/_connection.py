@@ -5,22 +5,18 @@ methods never suspend, so it runs the same coroutines to their end with no event
 """
 
 import ipaddress
-import struct
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, TypeVar
 
 from snowflaked_client._address import Address
 from snowflaked_client._calls import Call
-from snowflaked_client._replies import application_error
+from snowflaked_client._replies import application_error, read_result
 from snowflaked_client._wire.bounds import EXCEPTION, REPLY, Message
 from snowflaked_client._wire.dialect import WireError
 from snowflaked_client._wire.reader import MessageReader
 from snowflaked_client.errors import ProtocolError
 
 T = TypeVar("T")
-
-_ID_REPLY = struct.Struct("!25sqB")
-_ID_REPLY_HEAD = b"\0\0\0\x1e\x80\x01\0\x02\0\0\0\x06get_id"
 
 
 class Connection(ABC):
@@ -51,11 +47,11 @@ class Connection(ABC):
         seqid = self._next_seqid()
         self.in_step = False
         data = await self.exchange(call.head + seqid + call.body, until)
-        if len(data) == 34 and call.name == b"get_id":  # the usual reply, matched in every byte but the ID's
-            head, id, stop = _ID_REPLY.unpack(data)
-            if head == _ID_REPLY_HEAD + seqid + b"\x0a\0\0" and not stop:
+        if call.match:
+            head = max(len(data) - 4, 0).to_bytes(4) + call.reply_head + seqid
+            if data.startswith(head) and (answer := call.match(data[len(head) :])) is not None:
                 self.in_step = True
-                return id  # type: ignore[no-any-return]
+                return answer
         [message] = await self._replies(call, [seqid], data, until)
         return _answer(call, message)
 
@@ -95,7 +91,12 @@ class Connection(ABC):
 def _answer(call: Call[T], message: Message) -> T:
     if message.kind == EXCEPTION:
         raise application_error(message)
-    return call.read(message)
+    if call.match and (matched := call.match(message.body)) is not None:
+        return matched
+    answer: T = read_result(call.shape, message)
+    if isinstance(answer, list) and call.ids not in (0, len(answer)):
+        raise ProtocolError(f"it sent {len(answer):,} IDs where {call.ids:,} were asked for")
+    return answer
 
 
 class Gate(Protocol):

@@ -1,8 +1,10 @@
 """Where a client's list of servers comes from: its settings, or a thread that follows ZooKeeper."""
 
 import contextlib
+import importlib
+import logging
 import threading
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from time import monotonic
 from typing import Any
 
@@ -14,6 +16,10 @@ from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, LiveServer, ZooKeepe
 READ_TIMEOUT_S = 5.0
 RETRY_S = 1.0
 REFRESH_S = 60.0  # watches bring every change; this is in case one is ever lost
+
+# kazoo warns of each retry, and even of a stop. That should reach only a program that has set up logging.
+_log = logging.getLogger("snowflaked_client.zookeeper")
+_log.addHandler(logging.NullHandler())
 
 
 class Directory:
@@ -27,13 +33,14 @@ class Directory:
         self._closed = False
         self._wake = threading.Event()
         if config := settings.zookeeper:
-            self.problem = _out_of_reach(config)
-            threading.Thread(
-                target=self._run, args=[config], name="snowflaked-discovery", daemon=True
-            ).start()
+            # Not in the thread: a child forked in the middle of an import would wait for it for ever.
+            importlib.import_module("kazoo.client")
+            self.problem = (
+                f"ZooKeeper at {config.hosts} has not answered. Is it up, and are its TLS and login right?"
+            )
+            _in_background(self._run, config)
 
     def close(self) -> None:
-        """The thread ends its session by itself: kazoo's `stop` can block for as long as a connect does."""
         self._closed = True
         self._wake.set()
 
@@ -48,13 +55,13 @@ class Directory:
         while not self._closed:
             try:
                 self._kazoo = kazoo = new_kazoo(config)
+                kazoo.logger = kazoo._connection.logger = _log
                 kazoo.add_listener(self._on_event)
                 try:
                     kazoo.start_async()
                     self._follow(kazoo, config)
                 finally:
-                    kazoo.stop()
-                    kazoo.close()
+                    _in_background(_dispose, kazoo)
             except Exception as error:  # whatever it is, the last list stays and we go on trying
                 self.problem = f"ZooKeeper at {config.hosts} cannot be used: {error!r}."
                 self._wake.wait(RETRY_S)
@@ -101,5 +108,12 @@ class Directory:
         return True
 
 
-def _out_of_reach(config: ZooKeeperConfig) -> str:
-    return f"ZooKeeper at {config.hosts} has not answered. Is it running, and are its TLS and login right?"
+def _in_background(work: Callable[[Any], None], argument: object) -> None:
+    threading.Thread(target=work, args=[argument], name="snowflaked-discovery", daemon=True).start()
+
+
+def _dispose(kazoo: Any) -> None:
+    """Blocks for as long as a connect can hang, so nothing should wait for it."""
+    with contextlib.suppress(Exception):  # kazoo gave up waiting for its thread, which then ends by itself
+        kazoo.stop()
+        kazoo.close()

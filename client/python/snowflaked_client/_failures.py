@@ -134,5 +134,7 @@ def _cure(error: Exception, kind: type) -> str:
     if isinstance(error, TimeoutError):
         return "Is the server stopped, overloaded or behind a firewall, and is that its Thrift port?"
     if _hung_up(error):
-        return "Is that the Thrift port, and does the server want TLS or a client certificate?"
+        return (
+            "Do both sides use TLS or neither, and does the server want a client certificate that it trusts?"
+        )
     return "Is a server running there? Start one with `snowflaked serve`, or correct the address."

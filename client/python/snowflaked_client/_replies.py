@@ -2,7 +2,6 @@
 
 import functools
 import re
-import struct
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from snowflaked_client import errors
@@ -24,23 +23,6 @@ _DECLARED = {
         errors.Unauthorized,
     )
 }
-
-
-def read_i64(message: Message) -> int:
-    if len(message.body) == 12 and message.body.startswith(b"\x0a\0\0"):
-        return int.from_bytes(message.body[3:11], signed=True)
-    number: int = read_result(int, message)
-    return number
-
-
-def read_ids(count: int, message: Message) -> list[int]:
-    body = message.body
-    if len(body) == 9 + 8 * count and body.startswith(b"\x0f\0\0\x0a" + count.to_bytes(4)):
-        return list(struct.unpack_from(f"!{count}q", body, 8))
-    ids: list[int] = read_result(list[int], message)
-    if len(ids) != count or not ids:
-        raise errors.ProtocolError(f"it sent {len(ids):,} IDs where {count:,} were asked for")
-    return ids
 
 
 def read_result(shape: Any, message: Message) -> Any:
@@ -71,6 +53,8 @@ def _convert(shape: Any, value: Any) -> Any:
     elif type(None) in inner:
         return _convert(inner[0], value)
     elif origin is list:
+        if set(map(type, value)) <= {inner[0]}:  # saves a call for each of 10,000 names
+            return value
         return [_convert(inner[0], item) for item in value]
     elif origin is dict:
         return {_convert(str, node.name): 1 if node.weight is None else node.weight for node in value}

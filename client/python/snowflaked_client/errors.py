@@ -65,7 +65,7 @@ class ProtocolError(SnowflakedError):
 
 
 class TlsError(SnowflakedError):
-    """One side refused the other's certificate, or the server does not speak TLS."""
+    """The TLS handshake failed, as it does for a certificate that is not trusted."""
 
 
 class OutcomeUnknown(SnowflakedError):

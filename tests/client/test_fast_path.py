@@ -1,0 +1,47 @@
+"""The hand-written requests and reply shapes, against thriftpy2."""
+
+from functools import partial
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from snowflaked_client._calls import Calls
+from snowflaked_client._replies import read_result
+from snowflaked_client._shapes import match_i64, match_ids, match_text
+from snowflaked_client._wire.bounds import REPLY
+from snowflaked_client._wire.codec import encode, envelope
+from snowflaked_client._wire.dialect import FRAMED_BINARY
+from snowflaked_client._wire.idl import load_idl
+from snowflaked_client._wire.reader import MessageReader
+
+IDL = load_idl()
+I64 = st.integers(-(2**63), 2**63 - 1)
+REPLIES = st.one_of(
+    I64.map(lambda id: (b"get_id", int, match_i64, IDL.Snowflake.get_id_result(id))),
+    st.text(max_size=9).map(lambda node: (b"lookup", str, match_text, IDL.Snowflaked.lookup_result(node))),
+    st.lists(I64, min_size=1, max_size=3).map(
+        lambda ids: (b"get_ids", list[int], partial(match_ids, len(ids)), IDL.Snowflaked.get_ids_result(ids))
+    ),
+)
+
+
+@given(REPLIES, st.integers(1, 255))
+def test_whatever_a_shape_matches_the_general_path_reads_the_same(reply, flip):
+    name, shape, match, result = reply
+    body = encode(FRAMED_BINARY, result)
+    assert match(body) == result.success
+    for at in range(len(body)):
+        before, after = body[:at], body[at + 1 :]
+        for spoiled in (before, before + after, body + after, before + bytes([body[at] ^ flip]) + after):
+            if (answer := match(spoiled)) is not None:
+                reader = MessageReader()
+                reader.buffer += envelope(FRAMED_BINARY, name, REPLY, bytes(4), spoiled)
+                assert answer == read_result(shape, reader.read())
+
+
+@given(st.text(), st.text(), st.integers(1, 10_000))
+def test_the_hand_written_requests_are_those_of_thriftpy2(ring, key, count):
+    calls = Calls("agent", None)
+    assert calls.one_id.body == encode(FRAMED_BINARY, IDL.Snowflake.get_id_args("agent"))
+    assert calls.get_ids(count).body == encode(FRAMED_BINARY, IDL.Snowflaked.get_ids_args("agent", count))
+    assert calls.lookup(ring, key).body == encode(FRAMED_BINARY, IDL.Snowflaked.lookup_args(ring, key))
