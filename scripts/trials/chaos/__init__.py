@@ -1,0 +1,1 @@
+"""A cluster under load and under faults, with every ID checked."""

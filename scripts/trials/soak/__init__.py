@@ -1,0 +1,1 @@
+"""One server with every feature on, watched for growth."""

@@ -1,0 +1,64 @@
+import itertools
+import json
+import signal
+from collections import Counter
+
+import pytest
+
+from harness.processes import wait_for
+from trials.chaos import report
+from trials.chaos.faults import KINDS
+from trials.chaos.fleet import SERVERS
+from trials.chaos.plan import Fault, plan
+from trials.id_log import Findings
+
+
+def test_a_round_of_every_fault_repeats_no_id_and_service_comes_back(trial):
+    done = trial.run("chaos", "--seed", 1, "--faults", len(KINDS), "--ids", 500_000, "--json")
+    assert done.returncode == 0, done.stderr
+    result = json.loads(done.stdout)
+    total = result["total"]
+    assert [row["fault"] for row in result["faults"]] == [kind.name for kind in KINDS]
+    assert all(row["ids"] for row in result["faults"])
+    assert total["duplicates"] == 0
+    assert total["ids"] >= 500_000
+    assert total["handovers"] > 0
+    assert total["calls_alone"]["served"] > 0
+    assert total["calls_overlapping"]["served"] > 0
+    assert not trial.leftovers()
+
+
+def test_an_interrupted_run_leaves_nothing_behind(trial):
+    trial.begin("chaos")
+    wait_for(lambda: len(trial.children()) == 3 + SERVERS, "the fleet", 90)
+    trial.send(signal.SIGINT)
+    assert trial.wait() != 0
+    assert "Traceback" not in trial.log()
+    assert not trial.leftovers()
+
+
+def test_a_seed_always_gives_the_same_plan():
+    assert plan(5, 200) == plan(5, 200) != plan(6, 200)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_long_plan_has_each_kind_equally_often_both_alone_and_overlapping(seed):
+    rounds = plan(seed, 20 * len(KINDS))
+    assert Counter(fault.kind for faults in rounds for fault in faults) == dict.fromkeys(KINDS, 20)
+    assert {faults[0].kind for faults in rounds if len(faults) == 1} == set(KINDS)
+    assert {fault.kind for faults in rounds if len(faults) > 1 for fault in faults} == set(KINDS)
+    pairs = [pair for faults in rounds for pair in itertools.combinations(faults, 2)]
+    assert not any(one.clashes_with(other) for one, other in pairs)
+
+
+def test_the_report_counts_a_shared_round_under_each_kind_and_once_in_the_total():
+    kill, pause = (Fault(kind, 0, 0, 1, 0) for kind in KINDS[:2])
+    found = Findings(Counter({0: 1, 1: 1000, 2: 20}), Counter({2: 3}), Counter({1: 1}))
+    calls = [(1, True)] * 99_999 + [(1, False), (2, True), (2, False)]
+    table = report.markdown(report.tabulate([[kill], [kill, pause]], found, calls), seed=1, seconds=9)
+    rows = [[cell.strip() for cell in line.split("|")[1:-1]] for line in table.splitlines()[2:5]]
+    assert rows == [
+        ["kill -9", "2", "1", "1,020", "3", "1", "99.99%", "50.00%"],
+        ["SIGSTOP past the lease", "1", "1", "20", "3", "0", "–", "50.00%"],
+        ["whole run", "3", "2", "1,021", "3", "1", "99.99%", "50.00%"],
+    ]
