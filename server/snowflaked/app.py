@@ -27,6 +27,7 @@ from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.keeper import Keeper, wait
 from snowflaked.leases.marks import Marks, StandaloneTurn
+from snowflaked.leases.slots import Terms
 from snowflaked.leases.state import State, check_state
 from snowflaked.leases.state_file import StateFile
 from snowflaked.ledger.ledger import Ledger
@@ -53,7 +54,7 @@ from snowflaked.rpc.server import Limits, ThriftServer
 from snowflaked.secret_files import zookeeper_config
 from snowflaked.store.documents import Store
 from snowflaked.store.local import LocalStore
-from snowflaked.times import format_time, monotonic_ms, wall_ms
+from snowflaked.times import format_time, wall_ms
 from snowflaked_client._address import DEFAULT_PORT
 
 if TYPE_CHECKING:
@@ -125,6 +126,7 @@ class _App:
             server = ThriftServer(
                 listener, dispatcher, FastPath(issuer, quotas, rings.lookup), self._limits()
             )
+            await rings.wait_until_built()
             await server.listen(server_tls)
             on_exit.push_async_callback(server.finish)
             self._start(server.enforce_timeouts())
@@ -230,27 +232,19 @@ class _App:
     async def _join_cluster(
         self, session: "Session", marks: Marks, identity: Identity, rings: RingService
     ) -> Keeper:
-        from snowflaked.leases.clock import ClockCheck
-        from snowflaked.leases.cluster_keeper import ClusterKeeper
-        from snowflaked.leases.holder import SlotHolder
-        from snowflaked.leases.peers import Peers
-        from snowflaked.leases.presence import Presence
-        from snowflaked.leases.registry import ZooKeeperRegistry
-        from snowflaked.leases.slots import Terms
+        from snowflaked.leases.joining import join_cluster
 
-        settings, issuer, address = self._settings, identity.issuer, identity.address
-        presence = Presence(session, address, settings.snowflake_registry)
-        registry = ZooKeeperRegistry(session, settings.layout, presence)
-        peers = Peers(
+        settings = self._settings
+        keeper = join_cluster(
             session,
-            address,
-            lambda: self._peer_tls,
-            lambda live: rings.set_servers(sorted({str(server.address) for server in live})),
+            Terms(str(identity.address), settings.datacenter_id, settings.pool, int(settings.lease_s * 1000)),
+            marks,
+            identity.issuer,
+            max_skew_ms=settings.max_clock_skew_ms,
+            snowflake_registry=settings.snowflake_registry,
+            peer_tls=lambda: self._peer_tls,
+            on_servers=lambda live: rings.set_servers(sorted({str(server.address) for server in live})),
         )
-        clock = ClockCheck(wall_ms, monotonic_ms, peers.clock_offsets, settings.max_clock_skew_ms)
-        terms = Terms(str(address), settings.datacenter_id, settings.pool, int(settings.lease_s * 1000))
-        holder = SlotHolder(terms, marks, registry, clock, issuer, random.SystemRandom(), log.warning)
-        keeper = ClusterKeeper(holder, issuer, clock, session, registry, presence, peers)
         self._collectors.append(LeaseCollector(keeper))
         await session.start(FIRST_CONNECTION_WAIT_S)
         return keeper

@@ -2,7 +2,7 @@
 
 import functools
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -40,7 +40,7 @@ state_dir_option = setting(
 )
 
 
-def _bundle(name: str, options: dict[str, Decorator], build: Callable[..., object]) -> Decorator:
+def _bundle(name: str, options: Mapping[str, Decorator], build: Callable[..., object]) -> Decorator:
     """Adds the options, and passes the command `name=build(their values)` in their place."""
 
     def decorate(command: Command) -> Command:
@@ -50,7 +50,7 @@ def _bundle(name: str, options: dict[str, Decorator], build: Callable[..., objec
             return command(**values, **{name: built})
 
         decorated: Command = wrapper
-        for option in reversed(options.values()):
+        for option in reversed(list(options.values())):
             decorated = option(decorated)
         return decorated
 

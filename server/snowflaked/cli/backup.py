@@ -1,0 +1,86 @@
+"""`snowflaked backup` and `snowflaked restore`."""
+
+from itertools import islice
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from snowflaked.cli.cluster import read_cluster, with_session
+from snowflaked.cli.files import open_output
+from snowflaked.cli.options import json_option, setting, zookeeper_options
+from snowflaked.cli.output import print_json, printable, warn
+from snowflaked.errors import UserError
+from snowflaked.times import format_time, wall_ms
+from snowflaked_client._zookeeper import ZooKeeperConfig
+
+if TYPE_CHECKING:
+    from snowflaked.ops.backup import Backup
+    from snowflaked.zookeeper import Session
+
+MAX_BACKUP_LINES = 10_000_000
+
+
+@click.command()
+@click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path), default="-")
+@zookeeper_options(required=True)
+def backup(file: Path, zookeeper: ZooKeeperConfig) -> None:
+    """Save a cluster's layout, slots, rings and quotas to FILE, or to stdout."""
+    from snowflaked.ops.backup import take_backup
+
+    async def take(session: "Session") -> "tuple[Backup, list[str]]":
+        return await take_backup(session, await read_cluster(session))
+
+    saved, left_out = with_session(zookeeper, take)
+    for line in left_out:
+        warn(printable(line))
+    with open_output(file) as out:
+        out.write(saved.to_json())
+    if str(file) != "-":
+        click.echo(f"Saved {_contents(saved)} to {file}.")
+
+
+@click.command()
+@click.argument("file")
+@setting(
+    "--lease-s", type=click.FloatRange(1, 604_800), default=3600, help="The longest --lease-s of any server."
+)
+@click.option(
+    "--exact", is_flag=True, help="No server has reached ZooKeeper since the backup: fence nothing."
+)
+@json_option
+@zookeeper_options(required=True, help="The new ensemble.")
+def restore(file: str, lease_s: float, exact: bool, as_json: bool, zookeeper: ZooKeeperConfig) -> None:
+    """Load a backup into an empty ZooKeeper. Stop the old ensemble first.
+
+    Slots may have changed hands since the backup, so all are fenced for the length of a lease: a server
+    whose lease still runs takes its slot back, and new servers wait.
+    """
+    from snowflaked.files.text import open_text
+    from snowflaked.ops.backup import Backup, restore_backup
+
+    with open_text(file) as text:
+        saved = Backup.from_json("".join(islice(text, MAX_BACKUP_LINES)), text.name)
+    if not exact and wall_ms() < saved.taken_ms:
+        raise UserError(
+            f"The backup dates from {format_time(saved.taken_ms)}, the future. Set this clock right."
+        )
+    slots = saved.slots if exact else saved.fenced_slots(int(lease_s * 1000), wall_ms())
+    kept = with_session(zookeeper, lambda session: restore_backup(session, saved, slots))
+    fenced_until_ms = (
+        None if exact else min((record.leased_until_ms for record in slots.values()), default=None)
+    )
+    if as_json:
+        print_json({"cluster_id": saved.cluster.cluster_id, "fenced_until_ms": fenced_until_ms, "kept": kept})
+        return
+    click.echo(f"Restored {_contents(saved)}, as of {format_time(saved.taken_ms)}.")
+    if kept:
+        warn(f"{len(kept)} znodes were there already, and are unchanged: {', '.join(kept[:5])}")
+    if fenced_until_ms:
+        until = format_time(fenced_until_ms)
+        click.echo(f"Servers with a running lease take their slots back. Others wait until {until}.")
+
+
+def _contents(saved: "Backup") -> str:
+    counts = "".join(f", {name}: {len(found)}" for name, found in saved.documents.items())
+    return f"cluster {saved.cluster.cluster_id} (slots: {len(saved.slots)}{counts})"

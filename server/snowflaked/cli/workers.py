@@ -1,0 +1,104 @@
+"""`snowflaked workers`: the slots of a cluster."""
+
+import re
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from snowflaked.cli.cluster import read_cluster, with_session
+from snowflaked.cli.options import json_option, setting, zookeeper_options
+from snowflaked.cli.output import print_json, print_table, warn
+from snowflaked.errors import UserError
+from snowflaked.ids.layout import Slot
+from snowflaked.times import format_duration, wall_ms
+from snowflaked_client._zookeeper import ZooKeeperConfig
+
+if TYPE_CHECKING:
+    from snowflaked.leases.roster import Entry
+    from snowflaked.zookeeper import Session
+
+
+@click.group(invoke_without_command=True)
+@json_option
+@zookeeper_options(required=False)
+def workers(as_json: bool, zookeeper: ZooKeeperConfig | None) -> None:
+    """Show each slot of a cluster: its owner, its lease and its clock."""
+    from snowflaked.leases.roster import read_roster
+
+    context = click.get_current_context()
+    context.obj = zookeeper
+    if context.invoked_subcommand:
+        return
+
+    async def read(session: "Session") -> "list[Entry]":
+        await read_cluster(session)
+        return await read_roster(session)
+
+    rows = [_describe(entry) for entry in with_session(_required(zookeeper), read)]
+    if as_json:
+        print_json(rows)
+        return
+    print_table(
+        ["SLOT", "STATE", "OWNER", "ALIVE", "HEARTBEAT AGE", "LEASE LEFT", "CLOCK SKEW"],
+        (
+            [
+                Slot(row["datacenter_id"], row["worker_id"]),
+                row["state"],
+                row["address"] or "-",
+                "yes" if row["alive"] else "no",
+                "-" if row["heartbeat_age_ms"] is None else format_duration(row["heartbeat_age_ms"]),
+                format_duration(row["lease_left_ms"]) if row["lease_left_ms"] else "-",
+                "-" if row["clock_skew_ms"] is None else f"{row['clock_skew_ms']:+} ms",
+            ]
+            for row in rows
+        ),
+        right=["HEARTBEAT AGE", "LEASE LEFT", "CLOCK SKEW"],
+    )
+
+
+@workers.command()
+@click.argument("slot")
+@setting(
+    "--datacenter-id", type=click.IntRange(min=0), default=0, help="For a SLOT that is only a worker ID."
+)
+@click.option("--force", is_flag=True, help="Confirm that the holder is gone for good.")
+@zookeeper_options(required=False)
+def release(slot: str, datacenter_id: int, force: bool, zookeeper: ZooKeeperConfig | None) -> None:
+    """Free SLOT (DATACENTER-WORKER, or WORKER) before its lease ends.
+
+    This risks duplicate IDs if the holder is only cut off, or restarts.
+    """
+    from snowflaked.leases.roster import RELEASE_RISK, force_release
+
+    if not (named := re.fullmatch(r"(?:([0-9]{1,5})-)?([0-9]{1,5})", slot)):
+        raise UserError(f"{slot!r} is not a slot. Write DATACENTER-WORKER, as in 0-3.")
+    which = Slot(int(named[1] or datacenter_id), int(named[2]))
+
+    async def work(session: "Session") -> bool:
+        await read_cluster(session)
+        return await force_release(session, which, confirmed=force)
+
+    if with_session(_required(zookeeper or click.get_current_context().obj), work):
+        click.echo(f"Released slot {which}.")
+        warn(RELEASE_RISK)
+    else:
+        click.echo(f"Slot {which} is free already.")
+
+
+def _required(zookeeper: ZooKeeperConfig | None) -> ZooKeeperConfig:
+    if zookeeper is None:
+        raise click.UsageError("Missing option '--zookeeper'.")
+    return zookeeper
+
+
+def _describe(entry: "Entry") -> dict[str, Any]:
+    record, now_ms = entry.record, wall_ms()
+    return {
+        **entry.slot._asdict(),
+        "state": entry.state(now_ms),
+        "address": record and record.address,
+        "alive": entry.alive,
+        "heartbeat_age_ms": now_ms - record.heartbeat_ms if record and record.heartbeat_ms else None,
+        "lease_left_ms": record.leased_until_ms - now_ms if record and not record.is_free(now_ms) else 0,
+        "clock_skew_ms": entry.skew_ms,
+    }

@@ -1,0 +1,76 @@
+"""The slots as an operator sees them, and the forced release."""
+
+from typing import NamedTuple
+
+from snowflaked.errors import UserError
+from snowflaked.ids.layout import Slot
+from snowflaked.leases.marks import MARK_AHEAD_MS
+from snowflaked.leases.slots import HEARTBEAT_MS, SlotRecord
+from snowflaked.times import format_duration, wall_ms
+from snowflaked.zookeeper import Session, Znode
+
+RELEASE_RISK = (
+    "A holder that is cut off from ZooKeeper looks dead, but goes on issuing IDs until its lease ends, also"
+    " after a restart. If this one is, it and the next holder will issue DUPLICATE IDs."
+)
+
+
+class Entry(NamedTuple):
+    slot: Slot
+    record: SlotRecord | None  # None where it cannot be read
+    znode: Znode
+    alive: bool
+
+    def state(self, now_ms: int) -> str:
+        if self.record is None:
+            return "unreadable"
+        if self.record.token is None:
+            return "released"
+        return "expired" if self.record.is_free(now_ms) else "held"
+
+    @property
+    def skew_ms(self) -> int | None:
+        """The holder's clock less ZooKeeper's, at its last heartbeat."""
+        return self.record.heartbeat_ms - self.znode.modified_ms if self.record and self.alive else None
+
+
+async def read_roster(session: Session) -> list[Entry]:
+    live = set(await session.children(f"{session.root}/servers"))
+    entries = []
+    for name, znode in (await session.get_children(f"{session.root}/slots")).items():
+        try:
+            entries.append(Entry(Slot.parse(name), SlotRecord.from_json(znode.data), znode, name in live))
+        except ValueError:
+            continue  # not a znode of ours
+    return sorted(entries, key=lambda entry: entry.slot)
+
+
+async def force_release(session: Session, slot: Slot, *, confirmed: bool) -> bool:
+    """False where the slot is free already."""
+    entry = next((entry for entry in await read_roster(session) if entry.slot == slot), None)
+    if entry is None:
+        raise UserError(f"Slot {slot} has never been claimed. `snowflaked workers` lists the slots.")
+    record, now_ms, path = entry.record, wall_ms(), f"{session.root}/slots/{slot}"
+    if record is None:
+        raise UserError(
+            f"The znode {path} is damaged, or written by a newer snowflaked, and is left untouched. Upgrade;"
+            " or, once any lease on it has surely ended, delete the znode."
+        )
+    if record.is_free(now_ms):
+        return False
+    if entry.alive or (record.heartbeat_ms and now_ms - entry.znode.modified_ms < 2 * HEARTBEAT_MS):
+        raise UserError(
+            f"Slot {slot} is held by {record.address}, which is alive. Stop that server, which frees the"
+            " slot. One that has just crashed looks alive for about 10 s."
+        )
+    if not confirmed:
+        raise UserError(
+            f"Slot {slot} is leased to {record.address} for another"
+            f" {format_duration(record.leased_until_ms - now_ms)}. {RELEASE_RISK} Make sure that it is gone"
+            " for good, then add --force."
+        )
+    # A holder that died had stamped until one heartbeat and one mark past its last sign of life, at most.
+    last_ms = max(now_ms, record.heartbeat_ms + HEARTBEAT_MS + MARK_AHEAD_MS)
+    if not await session.set(path, record.released(last_ms).to_json(), entry.znode.version):
+        raise UserError(f"Slot {slot} changed just now, so its holder may be back. Nothing was released.")
+    return True
