@@ -42,5 +42,5 @@ need_venv() {
   [[ $1 == dev ]] && tools=(-r "$ROOT/requirements.lock")
   "$VENV/bin/python" -m pip install -q --disable-pip-version-check -c "$ROOT/requirements.lock" "${tools[@]}" -e "$ROOT" >&2 ||
     fail "pip could not install snowflaked. Mend what it says above, then run this again."
-  echo "$wanted" >"$stamp"
+  echo "$wanted" | tee "$VENV/.installed-run" >"$stamp"
 }

@@ -211,7 +211,7 @@ def _read_file(file: Path, names: list[str]) -> Iterator[tuple[str, object, str]
         name = key.replace("-", "_")
         if name not in names:
             nearest = difflib.get_close_matches(name.lower(), names, 1, 0.5)
-            if isinstance(value, dict) and not nearest:
+            if isinstance(value, dict) and nearest != ["quota"]:
                 cure = "Settings stand at the top of the file, under no heading."
             else:
                 cure = f"Did you mean {nearest[0]!r}?" if nearest else "`snowflaked serve --help` lists them."
@@ -219,4 +219,16 @@ def _read_file(file: Path, names: list[str]) -> Iterator[tuple[str, object, str]
         if name in seen:
             raise UserError(f"{file} gives {name} twice, with hyphens and with underscores. Remove one.")
         seen.add(name)
+        if name == "quota" and isinstance(value, dict):
+            _refuse_stray_settings(file, value, names)
         yield name, value, f"{key} in {file}"
+
+
+def _refuse_stray_settings(file: Path, quotas: Mapping[str, object], names: list[str]) -> None:
+    """TOML puts every later line into the table, where `worker-id = 3` would pass for a quota."""
+    for key, value in quotas.items():
+        if key.replace("-", "_") in names and not isinstance(value, dict):
+            raise UserError(
+                f"In {file}, {key} stands under [quota]. Move the setting above that heading or, for a"
+                f" useragent of that name, write {key} = {{ rate = N }}."
+            )

@@ -6,7 +6,7 @@ import resource
 import socket
 
 from snowflaked.errors import UserError
-from snowflaked_client._address import Address
+from snowflaked_client._address import Address, parse_address
 
 SPARE_DESCRIPTORS = 200  # for the state, the ledger, ZooKeeper and HTTP
 
@@ -40,7 +40,11 @@ def advertised_address(advertise: Address | None, host: str, listener: socket.so
     """Never a wildcard: where the server listens on one, it goes by the machine's name."""
     bound = bound_address(listener)
     if advertise is None:
-        return Address(socket.gethostname() if is_wildcard(bound.host) else host.strip("[]"), bound.port)
+        guess = Address(socket.gethostname() if is_wildcard(bound.host) else host.strip("[]"), bound.port)
+        try:
+            return parse_address(str(guess))
+        except ValueError:
+            raise UserError(f"Others cannot call this machine as {guess.host!r}. Give --advertise.") from None
     if is_wildcard(advertise.host):
         raise UserError(f"Nobody can call --advertise {advertise.host}. Give this machine's name or address.")
     return Address(advertise.host, advertise.port or bound.port)

@@ -1,6 +1,7 @@
 """The `snowflaked` command. It exits with 0 for success, 1 where the answer is no, and 2 for an error."""
 
 import importlib
+import io
 import os
 import sys
 
@@ -47,6 +48,8 @@ def snowflaked() -> None:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a bar, or a user's text, under an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         snowflaked(prog_name="snowflaked")
     except (UserError, SnowflakedError) as error:

@@ -1,6 +1,7 @@
 """`snowflaked id` and `snowflaked status`."""
 
 import sys
+import time
 from dataclasses import asdict
 
 import click
@@ -9,7 +10,7 @@ from snowflaked.cli.options import Target, json_option, server_options, setting
 from snowflaked.cli.output import print_json, printable
 from snowflaked.ids.layout import Layout
 from snowflaked.times import format_time
-from snowflaked_client.errors import InvalidRequest
+from snowflaked_client.errors import InvalidRequest, RateLimited
 
 
 @click.command("id")
@@ -28,6 +29,11 @@ def id_(count: int, useragent: str, target: Target) -> None:
                 if not error.max_count or error.max_count >= size:
                     raise
                 most = error.max_count  # a quota allows only smaller batches
+                continue
+            except RateLimited as error:
+                if error.retry_after_ms > target.timeout_s * 1000:
+                    raise
+                time.sleep(error.retry_after_ms / 1000)
                 continue
             click.echo("\n".join(map(str, ids)))
             count -= size

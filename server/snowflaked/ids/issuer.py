@@ -63,7 +63,7 @@ class Issuer:
         self._strict_order = False
         self._progress_s = 0.0
         self._timer: asyncio.TimerHandle | None = None
-        self._served_ms = self._rolled_back_from_ms = 0
+        self._served_ms = self._rolled_back_after = 0
         self._rollback_log = ThrottledLog(log)
         # The run that is still growing. Counting and recording it once costs less than once for each ID.
         self._run_agent = ""
@@ -153,8 +153,8 @@ class Issuer:
         last_ms = self.last_ms
         if now_ms >= last_ms or last_ms == self.generator.floor_ms:
             return False
-        if last_ms != self._rolled_back_from_ms:
-            self._rolled_back_from_ms = last_ms
+        if self._run_end != self._rolled_back_after:  # it is the same rollback until another ID is issued
+            self._rolled_back_after = self._run_end
             self.rollbacks += 1
             self._rollback_log.warning("The clock is %d ms behind the last ID", last_ms - now_ms)
         return True

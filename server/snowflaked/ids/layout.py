@@ -48,7 +48,7 @@ class Layout:
         if self.time_shift > 28:
             raise UserError(
                 f"The three bit widths add up to {self.time_shift}, which leaves the time less than a year."
-                " Make them 28 or less in all; the default is 22."
+                " Make --datacenter-bits, --worker-bits and --sequence-bits 28 or less in all."
             )
         if abs(self.epoch_ms) >= 2**47:
             raise UserError(f"--epoch-ms {self.epoch_ms} is millennia away. Give milliseconds since 1970.")

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 TURN_S = 0.00025  # after this long on one connection, the others get their turn
 UNSENT_BYTES = 4096  # above this, a connection is not read until its client has caught up
+HUNG_UP_GRACE_S = 1.0
 TIME_ONE_IN = 64  # timing a call on the fast path costs as much as answering it
 
 
@@ -21,6 +22,7 @@ class Connection(asyncio.Protocol):
     __slots__ = (
         "_answer",
         "_ending",
+        "_hung_up",
         "_lost",
         "_reader",
         "_reading",
@@ -48,7 +50,7 @@ class Connection(asyncio.Protocol):
         self._work: asyncio.Task[None] | asyncio.Handle | None = None  # a call that waits, or our next turn
         self._work_bytes = 0
         self._reading = True
-        self._ending = self._lost = False
+        self._ending = self._hung_up = self._lost = False
 
     @property
     def peer(self) -> str:
@@ -76,6 +78,8 @@ class Connection(asyncio.Protocol):
             self._advance()
 
     def eof_received(self) -> bool:
+        self._hung_up = True
+        self._abandon_soon()
         self.finish()
         return self._transport.get_extra_info("sslcontext") is None  # TLS cannot stay half open
 
@@ -92,10 +96,9 @@ class Connection(asyncio.Protocol):
         self._lost = True
         self._answer = None
         self._reader = MessageReader()
-        if (
-            not self._work
-        ):  # a call that is under way runs to its end, and counts against the limits till then
-            self._server.forget(self)
+        if self._work:
+            self._work.cancel()
+        self._server.forget(self)
 
     def finish(self) -> None:
         """Answers what has been received, then closes."""
@@ -110,12 +113,16 @@ class Connection(asyncio.Protocol):
 
     def _resume(self) -> None:
         self._work, self._work_bytes = None, 0
-        if self._lost:
-            self._server.forget(self)
-        elif self.unread_since_s:
+        if self.unread_since_s:
             self._account()
-        else:
+        elif not self._lost:
             self._advance()
+
+    def _abandon_soon(self) -> None:
+        """A client that closed its side may still be reading, or may be gone and should hold no permits."""
+        if self._hung_up and isinstance(work := self._work, asyncio.Task):
+            timer = asyncio.get_running_loop().call_later(HUNG_UP_GRACE_S, self.abort)
+            work.add_done_callback(lambda _: timer.cancel())
 
     def _advance(self) -> None:
         replies: list[bytes | bytearray] = []
@@ -160,6 +167,7 @@ class Connection(asyncio.Protocol):
                 if not isinstance(reply, bytes):
                     self._work = asyncio.create_task(self._send_later(reply, started_s))
                     self._work_bytes = len(message.body)
+                    self._abandon_soon()
                     return
                 replies.append(reply)
             now_s = monotonic()
@@ -185,7 +193,7 @@ class Connection(asyncio.Protocol):
             self._write(data)
 
     def _account(self) -> None:
-        unsent = self._transport.get_write_buffer_size() if self.unread_since_s and not self._lost else 0
+        unsent = self._transport.get_write_buffer_size() if self.unread_since_s else 0
         held_bytes = len(self._reader.buffer) + self._work_bytes + unsent
-        if held_bytes or self.held_bytes or self.unread_since_s:
+        if (held_bytes or self.held_bytes or self.unread_since_s) and not self._lost:
             self._server.account(self, held_bytes)

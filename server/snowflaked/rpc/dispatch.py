@@ -19,6 +19,9 @@ from snowflaked_client._wire.idl import load_idl
 from snowflaked_client.errors import InvalidRequest, SnowflakedError
 
 UNKNOWN = "unknown"
+LARGE_BYTES = 16 * 1024
+
+_PENDING = (CoroutineType, asyncio.Future)
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,7 @@ class _Call:
         self.declared = {
             spec[2].__name__: (spec[1], spec[2]) for number, spec in self.result.thrift_spec.items() if number
         }
+        self.needs_token = any(spec[1] == "token" for spec in self.arguments.thrift_spec.values())
         parameters = inspect.signature(self.handle).parameters.values()
         self.required = {p.name for p in parameters if p.default is inspect.Parameter.empty}
 
@@ -67,12 +71,29 @@ class Dispatcher:
                 EXCEPTION, encode(dialect, TApplicationException(TApplicationException.UNKNOWN_METHOD, text))
             )
         try:
-            result = call.handle(**self._arguments(call, message))
-            if isinstance(result, CoroutineType | asyncio.Future):
+            if len(message.body) > LARGE_BYTES:
+                return self._later(call, dialect, self._handle_in_stages(call, message), reply)
+            result = self._handle(call, self._arguments(call, message))
+            if isinstance(result, _PENDING):
                 return self._later(call, dialect, result, reply)
             return reply(REPLY, _success(call, dialect, result))
         except Exception as error:
             return reply(*self._failure(call, dialect, error))
+
+    def _handle(self, call: _Call, arguments: dict[str, Any]) -> Any:
+        result = call.handle(**arguments)
+        # A change runs to its end even if its caller goes away.
+        return asyncio.shield(result) if call.needs_token and isinstance(result, _PENDING) else result
+
+    async def _handle_in_stages(self, call: _Call, message: Message) -> object:
+        """Checking, decoding and encoding a large message take milliseconds each. Others go in between."""
+        await _let_others_in()
+        arguments = self._arguments(call, message)
+        await _let_others_in()
+        result = self._handle(call, arguments)
+        result = await result if isinstance(result, _PENDING) else result
+        await _let_others_in()
+        return result
 
     async def _later(
         self, call: _Call, dialect: Dialect, pending: Awaitable[object], reply: Callable[[int, bytes], bytes]
@@ -86,7 +107,7 @@ class Dispatcher:
         if not call.arguments.thrift_spec:
             return {}
         given = vars(decode(message, call.arguments))
-        if "token" in given:
+        if call.needs_token:
             self._check_token(given.pop("token"))
         if call.name in ("get_id", "get_ids"):  # a missing or garbled useragent has an error of its own
             given["useragent"] = given["useragent"] or ""
@@ -122,6 +143,11 @@ class Dispatcher:
             "" if retry_after_ms is None else f" retry_after_ms={retry_after_ms}"
         )
         return EXCEPTION, encode(dialect, TApplicationException(TApplicationException.INTERNAL_ERROR, text))
+
+
+async def _let_others_in() -> None:
+    await asyncio.sleep(0)  # uvloop runs what was scheduled during a read before it polls again
+    await asyncio.sleep(0)
 
 
 def _success(call: _Call, dialect: Dialect, result: object) -> bytes:

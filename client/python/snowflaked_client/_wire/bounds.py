@@ -33,22 +33,22 @@ class Message(NamedTuple):
 
 
 class Walk:
-    """One pass over the message that starts the buffer. Afterwards `at` is its size."""
+    """One pass over the message at `at`, which must end by `limit`. Afterwards `at` is its end."""
 
     __slots__ = ("_buffer", "_limit", "_values", "at")
 
-    def __init__(self, buffer: bytes | bytearray, limit: int) -> None:
+    def __init__(self, buffer: bytearray, at: int, limit: int) -> None:
         self._buffer = buffer
         self._limit = limit
         self._values = 0
-        self.at = 0
+        self.at = at
 
     def message(self, dialect: Dialect) -> Generator[None, None, Message]:
         return self._compact_message() if dialect.compact else self._binary_message(dialect.strict)
 
     def _reach(self, end: int) -> Iterator[None]:
         if end > self._limit:
-            raise WireError(f"a length in the message runs past its limit of {self._limit:,} bytes")
+            raise WireError("a length in the message runs past its limit, the frame's end or 4 MiB")
         while len(self._buffer) < end:
             yield
 
@@ -58,6 +58,10 @@ class Walk:
             yield from self._reach(end)
         self.at = end
         return bytes(self._buffer[start:end])
+
+    def _copy(self, start: int, end: int) -> bytes:
+        with memoryview(self._buffer) as view:  # a slice would copy twice
+            return bytes(view[start:end])
 
     def _count(self, values: int, depth: int) -> None:
         self._values += values
@@ -81,7 +85,7 @@ class Walk:
         tail = yield from self._take(4 if strict else 5)
         start = self.at
         yield from self._binary_struct(1)
-        return Message(name, head[3] if strict else tail[0], tail[-4:], bytes(self._buffer[start : self.at]))
+        return Message(name, head[3] if strict else tail[0], tail[-4:], self._copy(start, self.at))
 
     def _binary_struct(self, depth: int) -> Iterator[None]:
         buffer = self._buffer
@@ -128,8 +132,9 @@ class Walk:
         head = yield from self._take(2)
         if head[0] != 0x82 or head[1] & 31 != 1:
             raise WireError("a message lacks the compact protocol's version")
+        start = self.at
         yield from self._varint()
-        seqid = bytes(self._buffer[2 : self.at])
+        seqid = self._copy(start, self.at)
         name = yield from self._name((yield from self._varint()))
         body = bytearray()
         yield from self._compact_struct(body, 1)

@@ -36,17 +36,16 @@ class MessageReader:
             raise WireError(f"a frame of {size:,} bytes is over the limit of {MAX_MESSAGE_BYTES:,}")
         if len(self.buffer) < 4 + size:
             return None
-        frame = self.buffer[4 : 4 + size]
-        del self.buffer[: 4 + size]
-        walk = Walk(frame, size)
+        walk = Walk(self.buffer, 4, 4 + size)
         message = _resume(walk.message(dialect))
-        if walk.at != size:
+        if walk.at != 4 + size:
             raise WireError("a frame holds bytes beyond its message")
+        del self.buffer[: walk.at]
         return message
 
     def _unframed(self, dialect: Dialect) -> Message | None:
         if self._paused is None:
-            walk = Walk(self.buffer, MAX_MESSAGE_BYTES)
+            walk = Walk(self.buffer, 0, MAX_MESSAGE_BYTES)
             self._paused = walk, walk.message(dialect)
         walk, steps = self._paused
         message = _resume(steps)

@@ -95,6 +95,6 @@ class IdHandlers:
             else:
                 runs = waiting_for
             return shape(runs if isinstance(runs, list) else await runs)
-        except SnowflakedError:
+        except (SnowflakedError, asyncio.CancelledError):
             self._quotas.refund(useragent, count)
             raise

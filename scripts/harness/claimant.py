@@ -1,0 +1,38 @@
+"""The lease half of a server, without its ports, so that one process can be many claimants."""
+
+import asyncio
+
+from snowflaked.ids.generator import Generator
+from snowflaked.ids.issuer import Issuer
+from snowflaked.ids.layout import Layout
+from snowflaked.leases.joining import join_cluster
+from snowflaked.leases.marks import Disk, Marks
+from snowflaked.leases.slots import Terms
+from snowflaked.leases.state import State
+from snowflaked.zookeeper import Session
+from snowflaked_client._zookeeper import ZooKeeperConfig
+
+
+class Claimant:
+    """Has a ZooKeeper session of its own, and starts claiming at once."""
+
+    def __init__(self, hosts: str, terms: Terms, layout: Layout, disk: Disk) -> None:
+        self.issuer = Issuer(Generator(layout), 0)
+        self.session = Session(ZooKeeperConfig(hosts))
+        self.keeper = join_cluster(
+            self.session, terms, Marks(disk, State(layout)), self.issuer, max_skew_ms=10_000
+        )
+        self._running = asyncio.create_task(self._run())
+
+    async def stop(self, *, cleanly: bool) -> None:
+        self._running.cancel()
+        await asyncio.wait([self._running])
+        if not self._running.cancelled():
+            self._running.result()
+        if cleanly:
+            await self.keeper.stop()
+        await self.session.close()
+
+    async def _run(self) -> None:
+        await self.session.start(10)
+        await self.keeper.run()

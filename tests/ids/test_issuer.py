@@ -1,0 +1,135 @@
+import asyncio
+
+import pytest
+
+from snowflaked.ids.generator import Generator
+from snowflaked.ids.issuer import Issuer
+from snowflaked.ids.layout import Layout, Slot
+from snowflaked_client.errors import InvalidSystemClock, Unavailable
+
+T = 1_800_000_000_000
+
+
+class Scene:
+    """An issuer on a wall clock that moves only when the test says so."""
+
+    def __init__(self, layout=None, floor_ms=T - 1):
+        self.now_ms = T
+        self.recorded = []
+        self.issuer = Issuer(Generator(layout or Layout()), 500, lambda: self.now_ms * 1_000_000)
+        self.issuer.grant(Slot(0, 0), floor_ms)
+        self.issuer.limit(T + 2000)
+        self.issuer.recorder = self
+
+    def record(self, *run):
+        self.recorded.append(run)
+
+    def end(self):
+        pass
+
+
+def in_loop(test):
+    return lambda: asyncio.run(test())
+
+
+def time_of(id_):
+    return Layout().decompose(id_).timestamp_ms
+
+
+@in_loop
+async def test_calls_wait_out_a_small_rollback_and_are_answered_in_order():
+    scene = Scene()
+    before = scene.issuer.take("a", 1)
+    scene.now_ms -= 500
+    waiting = [scene.issuer.issue("a", count) for count in (5000, 1, 1)]
+    assert scene.issuer.why_not_ready() is None
+    scene.now_ms = T
+    waiting.append(scene.issuer.issue("late", 1))
+    scene.now_ms = T + 2
+    firsts = [runs[0][0] for runs in await asyncio.gather(*waiting)]
+    assert before < firsts[0] < firsts[1] < firsts[2] < firsts[3]
+    assert (scene.issuer.rollbacks, sum(scene.issuer.rollback_waits.buckets)) == (1, 3)
+
+
+@in_loop
+async def test_a_larger_rollback_is_refused_at_once_in_the_words_of_2010():
+    scene = Scene()
+    before = scene.issuer.take("a", 1)
+    scene.now_ms -= 501
+    with pytest.raises(InvalidSystemClock) as refused:
+        scene.issuer.issue("a", 1)
+    assert refused.value.message == "Clock moved backwards.  Refusing to generate id for 501 milliseconds"
+    scene.now_ms = T
+    assert scene.issuer.issue("a", 1) == [(before + 1, 1)]
+
+
+@in_loop
+async def test_a_wait_ends_on_the_monotonic_clock_when_the_wall_clock_never_catches_up():
+    scene = Scene()
+    scene.issuer.take("a", 1)
+    scene.now_ms -= 100
+    with pytest.raises(InvalidSystemClock, match="100 milliseconds"):
+        await scene.issuer.issue("a", 1)
+
+
+@in_loop
+async def test_a_single_id_passes_a_waiting_batch_which_loses_nothing_else():
+    scene = Scene()
+    batch = scene.issuer.issue("batch", 8191)
+    single = scene.issuer.take("single", 1)
+    assert time_of(single) == T
+    scene.now_ms += 2
+    assert [(time_of(first), count) for first, count in await batch] == [(T, 4095), (T + 1, 4096)]
+    scene.issuer.settle()
+    assert [(agent, count) for agent, _, count in scene.recorded] == [
+        ("single", 1),
+        ("batch", 4095),
+        ("batch", 4096),
+    ]
+    assert scene.issuer.full_milliseconds == 2
+
+
+@in_loop
+async def test_the_queue_holds_one_second_of_ids():
+    scene = Scene(Layout(sequence_bits=4))
+    first = scene.issuer.issue("a", 10_000)
+    with pytest.raises(Unavailable, match="Add a server"):
+        scene.issuer.issue("a", 10_000)
+    scene.issuer.revoke()
+    with pytest.raises(Unavailable, match="given up its slot"):
+        await first
+
+
+@in_loop
+async def test_past_the_ceiling_a_call_waits_for_the_mark_unless_the_disk_has_failed():
+    scene = Scene()
+    scene.now_ms += 3000
+    waiting = scene.issuer.issue("a", 1)
+    assert scene.issuer.ceiling_wanted.is_set()
+    scene.issuer.limit(T + 3000)
+    assert time_of((await waiting)[0][0]) == T + 3000
+    scene.now_ms += 1
+    scene.issuer.problem = lambda: "The disk is broken."
+    with pytest.raises(Unavailable, match="The disk is broken"):
+        scene.issuer.issue("a", 1)
+
+
+@in_loop
+async def test_below_the_floor_the_server_is_not_ready_and_says_when_it_will_be():
+    scene = Scene(floor_ms=T + 1500)
+    with pytest.raises(Unavailable) as refused:
+        scene.issuer.issue("a", 1)
+    assert refused.value.retry_after_ms == 1501
+    scene.now_ms = T + 1400
+    assert "Waiting 100 ms" in scene.issuer.why_not_ready()
+    assert scene.issuer.rollbacks == 0
+
+
+def test_a_recorded_run_never_spans_two_milliseconds_or_two_useragents():
+    scene = Scene(Layout(datacenter_bits=0, worker_bits=0, sequence_bits=2))  # here IDs run on across time
+    for useragent, count, step_ms in (("a", 2, 0), ("a", 2, 1), ("a", 1, 0), ("b", 1, 0)):
+        assert scene.issuer.take(useragent, count)
+        scene.now_ms += step_ms
+    scene.issuer.settle()
+    assert [(agent, count) for agent, _, count in scene.recorded] == [("a", 4), ("a", 1), ("b", 1)]
+    assert scene.issuer.issued.counts == {"a": 5, "b": 1}

@@ -1,0 +1,144 @@
+"""Raw Thrift for the tests, written and read by Apache Thrift's library, not by the code under test."""
+
+import contextlib
+import socket
+
+from thrift.protocol.TBinaryProtocol import TBinaryProtocol
+from thrift.protocol.TCompactProtocol import TCompactProtocol
+from thrift.Thrift import TApplicationException, TMessageType, TType
+from thrift.transport.TTransport import TFileObjectTransport, TMemoryBuffer
+
+from snowflaked_client._wire.dialect import Dialect
+
+DIALECTS = {
+    f"{'framed' if framed else 'unframed'}-{name}": Dialect(framed, compact, strict)
+    for framed in (True, False)
+    for name, compact, strict in (
+        ("binary", False, True),
+        ("old-binary", False, False),
+        ("compact", True, True),
+    )
+}
+FRAMED = DIALECTS["framed-binary"]
+
+
+def protocol(dialect, transport):
+    if dialect.compact:
+        return TCompactProtocol(transport)
+    return TBinaryProtocol(transport, strictRead=dialect.strict, strictWrite=dialect.strict)
+
+
+def type_of(value):
+    kinds = {bool: TType.BOOL, int: TType.I32, float: TType.DOUBLE, list: TType.LIST, tuple: TType.STRUCT}
+    return TType.MAP if isinstance(value, dict) else kinds.get(type(value), TType.STRING)
+
+
+def write_value(out, value):
+    """A tuple is a struct, with fields numbered from 1."""
+    match value:
+        case bool():
+            out.writeBool(value)
+        case int():
+            out.writeI32(value)
+        case float():
+            out.writeDouble(value)
+        case str() | bytes():
+            out.writeBinary(value.encode() if isinstance(value, str) else value)
+        case list():
+            out.writeListBegin(type_of(value[0]) if value else TType.STRING, len(value))
+            for item in value:
+                write_value(out, item)
+            out.writeListEnd()
+        case dict():
+            out.writeMapBegin(TType.STRING, type_of(next(iter(value.values()), "")), len(value))
+            for key, item in value.items():
+                write_value(out, key)
+                write_value(out, item)
+            out.writeMapEnd()
+        case tuple():
+            out.writeStructBegin("")
+            for number, item in enumerate(value, 1):
+                if item is not None:
+                    out.writeFieldBegin("", type_of(item), number)
+                    write_value(out, item)
+                    out.writeFieldEnd()
+            out.writeFieldStop()
+            out.writeStructEnd()
+
+
+def frame(message):
+    return len(message).to_bytes(4) + message
+
+
+def call(name, *arguments, dialect=FRAMED, seqid=1, kind=TMessageType.CALL):
+    buffer = TMemoryBuffer()
+    out = protocol(dialect, buffer)
+    out.writeMessageBegin(name, kind, seqid)
+    write_value(out, arguments)
+    out.writeMessageEnd()
+    return frame(buffer.getvalue()) if dialect.framed else buffer.getvalue()
+
+
+def read_value(source, kind):
+    """A struct comes as a dict by field number."""
+    if kind == TType.LIST:
+        inner, size = source.readListBegin()
+        items = [read_value(source, inner) for _ in range(size)]
+        source.readListEnd()
+        return items
+    if kind == TType.STRUCT:
+        fields = {}
+        source.readStructBegin()
+        while (field := source.readFieldBegin())[1] != TType.STOP:
+            fields[field[2]] = read_value(source, field[1])
+            source.readFieldEnd()
+        source.readStructEnd()
+        return fields
+    readers = {TType.BOOL: "readBool", TType.I32: "readI32", TType.I64: "readI64", TType.STRING: "readString"}
+    return getattr(source, readers[kind])()
+
+
+def read_reply(stream, dialect=FRAMED):
+    """The name, the sequence ID, and the result's fields or a TApplicationException."""
+    transport = TFileObjectTransport(stream)
+    if dialect.framed:
+        transport = TMemoryBuffer(transport.readAll(int.from_bytes(transport.readAll(4))))
+    source = protocol(dialect, transport)
+    name, kind, seqid = source.readMessageBegin()
+    fields = read_value(source, TType.STRUCT)
+    assert kind in (TMessageType.REPLY, TMessageType.EXCEPTION)
+    assert not dialect.framed or not transport.read(1)
+    return name, seqid, fields if kind == TMessageType.REPLY else TApplicationException(fields[2], fields[1])
+
+
+class Wire:
+    def __init__(self, server, dialect=FRAMED):
+        self.dialect = dialect
+        self.socket = socket.create_connection(("127.0.0.1", server.port), 20)
+        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self.stream = self.socket.makefile("rb")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stream.close()
+        self.socket.close()
+
+    def send(self, data):
+        with contextlib.suppress(ConnectionError):  # the server may rightly have closed it
+            self.socket.sendall(data)
+
+    def reply(self):
+        return read_reply(self.stream, self.dialect)
+
+    def ask(self, name, *arguments):
+        self.send(call(name, *arguments, dialect=self.dialect))
+        return self.reply()[2]
+
+    def is_closed(self):
+        """Waits for the server to close the connection, with nothing more said."""
+        try:
+            return self.stream.read() == b""
+        except ConnectionError:
+            return True
