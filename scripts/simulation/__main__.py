@@ -1,0 +1,52 @@
+"""The command behind scripts/simulate."""
+
+import sys
+from collections.abc import Iterable
+from concurrent.futures import ProcessPoolExecutor
+
+import click
+
+from simulation.history import Outcome, run_histories, run_history
+from simulation.world import Fault, Path
+
+BATCH = 500
+VIOLATIONS_SHOWN = 10
+
+
+@click.command(context_settings={"show_default": True, "help_option_names": ["-h", "--help"]})
+@click.option("--histories", type=click.IntRange(1), default=100_000, help="Run this many, from seed 0.")
+@click.option("--seed", type=click.IntRange(0), help="Replay this one history, with a trace.")
+@click.option("--jobs", type=click.IntRange(1, 256), default=1, help="How many processes to use.")
+def main(histories: int, seed: int | None, jobs: int) -> None:
+    """Runs the slot rules and the generator through seeded faults. Exits with 1 on a violation."""
+    outcome = _run(histories, jobs) if seed is None else run_history(seed, click.echo)
+    _print_counts("Totals", ("histories", "turns", "stamps"), outcome)
+    _print_counts("Paths", Path, outcome)
+    _print_counts("Faults", Fault, outcome)
+    click.echo(f"Violations: {len(outcome.violations):,}")
+    for failed, violation in list(outcome.violations.items())[:VIOLATIONS_SHOWN]:
+        click.echo(f"  scripts/simulate --seed {failed}: {violation}")
+    sys.exit(1 if outcome.violations else 0)
+
+
+def _run(histories: int, jobs: int) -> Outcome:
+    total = Outcome()
+    batches = [range(first, min(first + BATCH, histories)) for first in range(0, histories, BATCH)]
+    with ProcessPoolExecutor(jobs) as pool:
+        outcomes = pool.map(run_histories, batches)
+        with click.progressbar(
+            outcomes, len(batches), file=sys.stderr, hidden=not sys.stderr.isatty()
+        ) as bar:
+            for outcome in bar:
+                total.add(outcome)
+    return total
+
+
+def _print_counts(title: str, names: Iterable[str], outcome: Outcome) -> None:
+    click.echo(title)
+    for name in names:
+        click.echo(f"  {name:<30}{outcome.counts[name]:>12,}")
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/simulate")

@@ -1,0 +1,213 @@
+"""The faults that strike a machine. Those that strike a single call are in disk.py and registry.py.
+
+Each returns whether it struck. One that would be outside the promise (docs/uniqueness.md) does not.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+from simulation.checks import POISON_MS
+from simulation.disk import Directory
+from simulation.registry import Link
+from simulation.servers import ClusterProcess, Fleet, Machine, Process
+from simulation.world import Fault
+from snowflaked.ids.layout import Slot
+from snowflaked.leases.state import State
+
+DAY_MS = 86_400_000
+LONGEST_STEP_MS = 3000
+
+
+class Faults:
+    def __init__(self, fleet: Fleet) -> None:
+        self._fleet = fleet
+        self._world = world = fleet.world
+        self._random = world.random
+        self._rate = world.random.choice((0.03, 0.06, 0.1)) * (4 if world.standalone else 1)
+        self._znode_deleted = False
+        self._strikes: dict[Fault, Callable[[Machine], bool]] = {
+            Fault.CRASH: self._crash,
+            Fault.CLEAN_STOP: self._stop_cleanly,
+            Fault.PAUSE: self._pause,
+            Fault.STEP_AHEAD: lambda machine: self._step_clock(machine, 1),
+            Fault.STEP_BACK: lambda machine: self._step_clock(machine, -1),
+            Fault.LEAP_AHEAD: lambda machine: self._leap(machine, 1),
+            Fault.LEAP_BACK: lambda machine: self._leap(machine, -1),
+            Fault.LOST_DIRECTORY: self._lose_directory,
+            Fault.RESTORED_DIRECTORY: self._restore_directory,
+        }
+        if not world.standalone:
+            self._strikes |= {
+                Fault.SESSION_EXPIRY: self._expire_session,
+                Fault.DELETED_ZNODE: self._delete_znode,
+                Fault.COPIED_DIRECTORY: self._copy_directory,
+                Fault.NEW_ADDRESS: self._change_address,
+                Fault.NEW_POOL: self._change_pool,
+            }
+        # These lead to the paths where most can go wrong.
+        often = Fault.CRASH, Fault.CLEAN_STOP, Fault.SESSION_EXPIRY, Fault.STEP_BACK
+        kinds = [fault for fault in world.faults if fault in self._strikes]
+        self._kinds = kinds + 2 * [fault for fault in kinds if fault in often] or [Fault.CRASH]
+
+    def between_steps(self, process: Process) -> None:
+        draw = self._random.random()
+        if draw > 0.3 or not self._world.faults:
+            return
+        machine = process.machine
+        if draw > 0.2:
+            machine.directory.snapshots.append(machine.directory.state)
+        elif process.stopping and draw < 0.1:
+            self._strike(Fault.CRASH, machine)
+        elif draw < self._rate * self._exposure(process):
+            self._strike(self._random.choice(self._kinds), machine)
+
+    def _exposure(self, process: Process) -> float:
+        """Most can go wrong between the first write of a turn and its first stamp, and least while idle."""
+        if process.generator.slot:
+            return 1
+        return 1.5 if process.marks.wanted.lease else 0.3
+
+    def _strike(self, fault: Fault, machine: Machine) -> None:
+        if self._strikes[fault](machine):
+            self._world.note(machine.name, fault, f"(its clock is off by {machine.clock_error_ms} ms)")
+
+    def _crash(self, machine: Machine) -> bool:
+        machine.kill()
+        # What felled the process may keep the next one from ZooKeeper, and a reboot may set the clock back.
+        if self._random.random() < 0.4:
+            self._cut_off(machine)
+        if self._random.random() < 0.3:
+            self._strike(Fault.STEP_BACK, machine)
+        return True
+
+    def _stop_cleanly(self, machine: Machine) -> bool:
+        if machine.process is None or machine.process.stopping:
+            return False
+        machine.process.stop_cleanly()
+        return True
+
+    def _pause(self, machine: Machine) -> bool:
+        if machine.process is None:
+            return False
+        machine.process.serve()
+        machine.process.tasks.pause(self._world.between(1, self._world.lease_ms + 1000))
+        return True
+
+    def _step_clock(self, machine: Machine, sign: int) -> bool:
+        room_ms = LONGEST_STEP_MS - sign * machine.clock_error_ms
+        if not 0 < room_ms <= 2 * LONGEST_STEP_MS:
+            return False
+        step_ms = self._world.between(1, min(room_ms, self._random.choice((20, room_ms, room_ms))))
+        return machine.set_clock(machine.clock_error_ms + sign * step_ms)
+
+    def _leap(self, machine: Machine, sign: int) -> bool:
+        """One clock at a time, since clocks that are wrong together outvote the right ones."""
+        if any(abs(other.clock_error_ms) > POISON_MS for other in self._fleet.machines):
+            return False
+        self._world.scheduler.after(self._world.between(1, 4000), lambda: machine.set_clock(0))
+        return machine.set_clock(sign * self._world.between(DAY_MS, 3650 * DAY_MS))
+
+    def _expire_session(self, machine: Machine) -> bool:
+        if not isinstance(process := machine.process, ClusterProcess) or machine.directory.needs_zookeeper:
+            return False
+        self._cut_off(machine)
+        process.link.down_until_ms = machine.cut_off_until_ms
+        process.link.drop_reservations()
+        if self._world.uses_2010_registry and (slot := process.rules.slot):
+            self._let_a_2010_server_in(slot)
+        return True
+
+    def _let_a_2010_server_in(self, slot: Slot) -> None:
+        """Its IDs are outside the promise. It is here to make the holder give way in the midst of a step."""
+        world, ensemble = self._world, self._fleet.ensemble
+        link = ensemble.reserved[slot.worker_id] = Link(world, ensemble, "2010", "2010", Directory(0), 0)
+        world.scheduler.after(world.between(1000, 5000), link.drop_reservations)
+
+    def _cut_off(self, machine: Machine) -> None:
+        world = self._world
+        machine.cut_off_until_ms = world.scheduler.now_ms + world.between(1, world.lease_ms + 2000)
+
+    def _delete_znode(self, machine: Machine) -> bool:
+        """Once a history: a recreation that landed late, after a second deletion, would lower the lease."""
+        ensemble, process = self._fleet.ensemble, machine.process
+        if self._znode_deleted or not isinstance(process, ClusterProcess):
+            return False
+        if (slot := process.rules.slot) is None or ensemble.writers[slot] is not process.link:
+            return False
+        ensemble.deleted, self._znode_deleted = slot, True
+        return True
+
+    def _change_address(self, machine: Machine) -> bool:
+        machine.kill()
+        machine.address = f"{machine.name}:{next(self._fleet.serials)}"
+        return True
+
+    def _change_pool(self, machine: Machine) -> bool:
+        machine.kill()
+        slots = range(self._world.slots)
+        machine.worker_ids = self._random.sample(slots, self._world.between(1, len(slots)))
+        return True
+
+    def _lose_directory(self, machine: Machine) -> bool:
+        machine.kill()
+        return self._go_back(machine, Directory(next(self._fleet.serials)))
+
+    def _restore_directory(self, machine: Machine) -> bool:
+        old = machine.directory
+        if not old.snapshots:
+            return False
+        machine.kill()
+        home = old.home if self._random.random() < 0.8 else next(self._fleet.serials)
+        state = self._random.choice(old.snapshots[-3:])
+        if self._random.random() < 0.1:  # snowflaked state forget-lease
+            state = replace(state, lease=None)
+        return self._go_back(machine, Directory(home, state, old.snapshots))
+
+    def _go_back(self, machine: Machine, directory: Directory) -> bool:
+        """Gives the machine a directory that has forgotten some stamps."""
+        slot = Slot(0, min(machine.worker_ids)) if self._world.standalone else None
+        if (lease := directory.state.lease) and (lease.address, lease.home) == (
+            machine.address,
+            directory.home,
+        ):
+            directory.shared_tokens = frozenset(lease.tokens)
+            slot = None if self._is_outdated(directory.state) else lease.slot
+        if slot:
+            directory.forgotten = slot, self._fleet.stamps.last_ms(slot)
+        if not directory.allows_clock(machine.wall_ms() + 1):  # it starts later than that
+            return False
+        machine.directory = directory
+        return True
+
+    def _copy_directory(self, source: Machine) -> bool:
+        """To another machine, which may take on the source's address, its inode, or both."""
+        target = self._random.choice([other for other in self._fleet.machines if other is not source])
+        original = source.directory
+        if self._random.random() < 0.3:
+            source.kill()
+        state = self._random.choice([original.state, *original.snapshots[-2:]])
+        same_address, same_home = self._random.choice(
+            ((True, True), (True, True), (True, False), (False, True))
+        )
+        copy = Directory(original.home if same_home else next(self._fleet.serials), state)
+        if state.lease and same_address and same_home:
+            copy.shared_tokens = frozenset(state.lease.tokens)
+            if source.process is None and state is original.state and not original.needs_zookeeper:
+                original.shared_tokens = copy.shared_tokens  # twins, which race to resume
+            elif not self._is_outdated(state):
+                return False
+        target.kill()
+        target.directory = copy
+        target.address = source.address if same_address else f"{target.name}:{next(self._fleet.serials)}"
+        if self._random.random() < 0.5:
+            self._cut_off(target)
+        return True
+
+    def _is_outdated(self, state: State) -> bool:
+        """ZooKeeper has heard from a later state than this one."""
+        lease = state.lease
+        if not lease or not lease.until_ms or len(lease.tokens) > 1:
+            return False  # a write with one of its tokens may still be on its way
+        record = self._fleet.ensemble.record(lease.slot)
+        assert record
+        return record.token not in lease.tokens or record.heartbeat_ms > state.mark(lease.slot)

@@ -1,0 +1,217 @@
+"""Machines, and the processes on them, which drive the production rules as the keepers do."""
+
+import itertools
+from collections.abc import Callable, Collection
+
+from simulation.checks import Span, Stamps
+from simulation.disk import Directory, SimulatedDisk
+from simulation.registry import Ensemble, Link
+from simulation.scheduler import Tasks, sleep
+from simulation.world import LAYOUT, MAX_SKEW_MS, Path, World
+from snowflaked.ids.generator import Generator
+from snowflaked.ids.layout import Slot
+from snowflaked.leases.clock import ClockCheck
+from snowflaked.leases.holder import SlotHolder
+from snowflaked.leases.marks import Marks, StandaloneTurn
+from snowflaked.leases.slots import Terms
+from snowflaked_client.errors import Unavailable
+
+
+class Fleet:
+    def __init__(self, world: World) -> None:
+        self.world = world
+        self.ensemble = Ensemble()
+        self.stamps = Stamps(world)
+        self.serials = itertools.count(1)
+        self.between_steps: Callable[[Process], None] = lambda _: None
+        self.machines = [Machine(self, name) for name in "abcdef"[: world.servers]]
+
+
+class Machine:
+    def __init__(self, fleet: Fleet, name: str) -> None:
+        self.fleet = fleet
+        self.name = self.address = name
+        self.worker_ids: Collection[int] = range(fleet.world.slots)
+        self.directory = Directory(next(fleet.serials))
+        self.clock_error_ms = fleet.world.random.choice((-1, 0, 1)) * fleet.world.first_clock_error_ms
+        self.cut_off_until_ms = 0
+        self.process: Process | None = None
+        self._scheduler = fleet.world.scheduler
+        self.start_soon()
+
+    def wall_ms(self) -> int:
+        return self._scheduler.now_ms + self.clock_error_ms
+
+    def set_clock(self, error_ms: int) -> bool:
+        if not self.directory.allows_clock(self._scheduler.now_ms + error_ms):
+            return False
+        if self.process:
+            self.process.serve()
+        self.clock_error_ms = error_ms
+        return True
+
+    def start_soon(self) -> None:
+        world = self.fleet.world
+        self._scheduler.after(world.between(2, world.random.choice((50, 500, 2500))), self._start)
+
+    def kill(self) -> None:
+        if self.process:
+            self.process.exit()
+
+    def _start(self) -> None:
+        self.process = (StandaloneProcess if self.fleet.world.standalone else ClusterProcess)(self)
+
+
+class Process:
+    """It is the Stamper of its rules, so that it sees each turn begin."""
+
+    rules: StandaloneTurn | SlotHolder
+
+    def __init__(self, machine: Machine) -> None:
+        fleet = machine.fleet
+        self.machine = machine
+        self.world = world = fleet.world
+        self.name = f"{machine.name}{next(fleet.serials)}"
+        self.stopping = False
+        self.generator = Generator(LAYOUT, world.random.getrandbits)
+        self.limit, self.revoke = self.generator.limit, self.generator.revoke
+        self.disk = SimulatedDisk(world, self.name, machine.directory)
+        self.marks = Marks(self.disk, machine.directory.state)
+        self.tasks = Tasks(world.scheduler, self.serve, self._after_step)
+        self._span: Span | None = None
+        self._served_ms = machine.wall_ms()
+        self._finished = False
+        world.say(self.name, "starts", f"at address {machine.address}, inode {machine.directory.home}")
+        self.tasks.start(self._keep_mark())
+
+    @property
+    def last_ms(self) -> int:
+        return self.generator.last_ms
+
+    def grant(self, slot: Slot, floor_ms: int) -> None:
+        self.world.counts["turns"] += 1
+        self._span = None
+        self.generator.grant(slot, floor_ms)
+
+    def serve(self) -> bool:
+        """Stamps the ends of the time since the last call, as steady load would. True if it serves now."""
+        if self.tasks.paused:
+            return False
+        generator, now_ms = self.generator, self.machine.wall_ms()
+        since_ms, self._served_ms = min(self._served_ms, now_ms), now_ms
+        if self._span is None:
+            self._fill(since_ms, now_ms)
+        if id_ := generator.take(1, now_ms):
+            self._record(id_)
+        elif since_ms <= generator.ceiling_ms < now_ms:
+            self._fill(generator.ceiling_ms, now_ms)
+        return bool(id_)
+
+    def stop_cleanly(self) -> None:
+        self.stopping = True
+        self.tasks.cancel()
+        self.tasks.start(self._stop())
+
+    def exit(self) -> None:
+        self.serve()
+        self.tasks.cancel()
+        self.disk.open = False
+        self.machine.process = None
+        self.machine.start_soon()
+        self.world.say(self.name, "is gone")
+
+    def _fill(self, since_ms: int, until_ms: int) -> None:
+        for id_, _ in self.generator.fill(1, since_ms, until_ms):
+            self._record(id_)
+
+    def _record(self, id_: int) -> None:
+        self._span = self.machine.fleet.stamps.add(self.name, self._span, id_)
+
+    def _after_step(self) -> None:
+        if self._finished:
+            self.exit()
+        else:
+            self.machine.fleet.between_steps(self)
+
+    async def _keep_mark(self) -> None:
+        while True:
+            try:  # noqa: SIM105, since contextlib.suppress is slow
+                await self.rules.raise_mark()
+            except OSError:
+                pass
+            starved = self.generator.slot and self.generator.ceiling_ms < self.machine.wall_ms() + 500
+            await sleep(self.world.between(10, 400) if starved else self.world.between(400, 1600))
+
+    async def _stop(self) -> None:
+        try:
+            await self._release()
+        except (OSError, Unavailable) as error:
+            self.world.say(self.name, "could not release:", error)
+        self._finished = True
+
+    async def _release(self) -> None:
+        await self.rules.release()
+
+
+class StandaloneProcess(Process):
+    def __init__(self, machine: Machine) -> None:
+        super().__init__(machine)
+        self.rules = StandaloneTurn(Slot(0, min(machine.worker_ids)), self.marks, self, machine.wall_ms)
+        self.world.note(self.name, Path.STANDALONE)
+
+
+class ClusterProcess(Process):
+    rules: SlotHolder
+
+    def __init__(self, machine: Machine) -> None:
+        super().__init__(machine)
+        world, ensemble = self.world, machine.fleet.ensemble
+        self.link = Link(
+            world, ensemble, self.name, machine.address, machine.directory, machine.cut_off_until_ms
+        )
+        self._booted_ms = world.scheduler.now_ms - world.between(0, 10**6)
+        terms = Terms(machine.address, 0, machine.worker_ids, world.lease_ms, world.shortest_lease_ms)
+        clock = ClockCheck(machine.wall_ms, self._monotonic_ms, self._other_clocks, MAX_SKEW_MS)
+        self.rules = SlotHolder(terms, self.marks, self.link, clock, self, world.random)
+        self.tasks.start(self._keep_lease())
+
+    def grant(self, slot: Slot, floor_ms: int) -> None:
+        if not self.link.has_written:
+            self.world.note(self.name, Path.OFFLINE_RESUME, slot)
+        super().grant(slot, floor_ms)
+
+    def exit(self) -> None:
+        super().exit()
+        self.world.scheduler.after(self.world.between(1000, 2000), self.link.drop_reservations)
+
+    def _monotonic_ms(self) -> int:
+        return self.world.scheduler.now_ms - self._booted_ms
+
+    async def _other_clocks(self) -> list[int]:
+        """ZooKeeper's clock is right, and the peers' are as they are. Any may fail to answer."""
+        world = self.world
+        await sleep(world.latency_ms())
+        reach = (0.8 if self.link.connected else 0.2) if world.faults else 1
+        peers = [peer for peer in self.machine.fleet.machines if peer.process not in (None, self)]
+        errors_ms = [peer.clock_error_ms for peer in peers if world.random.random() < reach]
+        if self.link.connected and world.random.random() < reach:
+            errors_ms += [0] * (1 + len(errors_ms) % 2)
+        return [self._booted_ms + error_ms for error_ms in errors_ms]
+
+    async def _keep_lease(self) -> None:
+        world = self.world
+        while True:
+            try:
+                confirmed = await self.rules.step()
+                if world.uses_2010_registry:
+                    self.link.drop_reservations(keep=self.rules.slot)
+            except (OSError, Unavailable):
+                confirmed = False
+            await sleep(world.shortest_lease_ms // 2 if confirmed else world.between(100, 1200))
+
+    async def _release(self) -> None:
+        await sleep(self.world.latency_ms())
+        if self.link.connected:
+            await self.rules.release()
+        else:
+            self.rules.stop_stamping()
