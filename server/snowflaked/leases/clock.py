@@ -40,6 +40,7 @@ class ClockCheck:
 
     async def check(self) -> None:
         if self.trusted_now() is not None:
+            self._unchallenged = self._disagreement_ms = None  # they say nothing about the next leap
             return
         others = await self._references()
         ours = self.wall_ms() - self.monotonic_ms()
@@ -51,13 +52,18 @@ class ClockCheck:
         else:
             self._disagreement_ms = skew_ms
 
+    def doubt_a_leap_back(self) -> None:
+        """Withdraws the trust, until the next check, from a clock that has fallen far behind."""
+        if (
+            self._agreed is not None
+            and self.wall_ms() - self.monotonic_ms() < self._agreed - self.max_skew_ms
+        ):
+            self._agreed = None
+
     def _now_near(self, offset_ms: int | None) -> int | None:
-        monotonic_ms = (
-            self.monotonic_ms()
-        )  # first, so that a pause in between looks like a leap, not hides one
+        if offset_ms is None:
+            return None
+        # In this order, a pause in between looks like a leap and cannot hide one.
+        latest_ms = self.monotonic_ms() + offset_ms + self.max_skew_ms
         now_ms = self.wall_ms()
-        return (
-            now_ms
-            if offset_ms is not None and now_ms - monotonic_ms <= offset_ms + self.max_skew_ms
-            else None
-        )
+        return now_ms if now_ms <= latest_ms else None

@@ -50,6 +50,7 @@ class Turn:
     started_ms: int  # on the monotonic clock, less the time that earlier runs held the slot
     inherited_tokens: tuple[str, ...] = ()
     until_ms: int = 0  # confirmed by ZooKeeper
+    heartbeat_ms: int = 0  # the latest that ZooKeeper may have seen
     token_on_disk: bool = False
     stamping: bool = False
 
@@ -166,7 +167,7 @@ class SlotHolder:
         terms = self.terms
         passed_over = await self._registry.reserved_by_others()
         slots = await self._registry.read_all(terms.datacenter_id, terms.worker_ids)
-        if (now_ms := self._clock.trusted_now()) is None:
+        if (now_ms := self._trusted_now()) is None:
             return False
         free = candidates(terms, slots, passed_over, self._marks.wanted, now_ms, self._clock.max_skew_ms)
         self.no_free_slot = (
@@ -183,7 +184,7 @@ class SlotHolder:
         return False
 
     async def _write(self, turn: Turn, found: Found | None) -> bool:
-        if (now_ms := self._clock.trusted_now()) is None:
+        if (now_ms := self._trusted_now()) is None:
             return False
         before = found.record if found else None
         ours = before if before and self._owns(turn, before) else None
@@ -195,10 +196,15 @@ class SlotHolder:
             await self._marks.save(replace(state, lease=self._lease(turn, tokens)))
             turn.token_on_disk = True
         length_ms = self.terms.lease_length_ms(self._clock.monotonic_ms() - turn.started_ms)
+        turn.heartbeat_ms = max(
+            turn.heartbeat_ms,
+            ours.heartbeat_ms if ours else 0,
+            min(now_ms, self._marks.durable.mark(turn.slot)),
+        )
         record = SlotRecord(
             self.terms.address,
             turn.token,
-            max(ours.heartbeat_ms if ours else 0, min(now_ms, self._marks.durable.mark(turn.slot))),
+            turn.heartbeat_ms,
             max(before.leased_until_ms if before else 0, turn.until_ms, turn.floor_ms, now_ms + length_ms),
         )
         if not await self._registry.write(turn.slot, record, found.version if found else None):
@@ -213,6 +219,13 @@ class SlotHolder:
         self._set_ceiling()
         await self._marks.save_lease(self._lease(turn, (turn.token,)))
         return True
+
+    def _trusted_now(self) -> int | None:
+        # A holder has its last stamp to keep it from the past. A slot that ZooKeeper does not know, such as
+        # one that a 2010 server has just left, has only the clock for a floor.
+        if self.slot is None:
+            self._clock.doubt_a_leap_back()
+        return self._clock.trusted_now()
 
     def _start_stamping(self, turn: Turn, now_ms: int) -> None:
         turn.stamping = True
