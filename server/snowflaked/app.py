@@ -23,6 +23,7 @@ from snowflaked import network, tls
 from snowflaked.config import Settings
 from snowflaked.errors import UserError
 from snowflaked.ids.generator import Generator
+from snowflaked.ids.identity import Identity
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.keeper import Keeper, wait
@@ -33,7 +34,6 @@ from snowflaked.leases.state_file import StateFile
 from snowflaked.ledger.ledger import Ledger
 from snowflaked.limits.quotas import Quotas
 from snowflaked.ops.http import HttpServer
-from snowflaked.ops.identity import Identity
 from snowflaked.ops.logs import logging_to_stderr
 from snowflaked.ops.metrics.ids import IdCollector
 from snowflaked.ops.metrics.leases import LeaseCollector, MarkCollector
@@ -247,6 +247,7 @@ class _App:
         )
         self._collectors.append(LeaseCollector(keeper))
         await session.start(FIRST_CONNECTION_WAIT_S)
+        self._start(session.keep_protected())
         return keeper
 
     def _limits(self) -> Limits:

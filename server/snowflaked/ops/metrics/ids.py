@@ -3,7 +3,7 @@ from collections.abc import Iterator
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from snowflaked.ops.identity import Identity
+from snowflaked.ids.identity import Identity
 from snowflaked.ops.metrics.scrape import counter_by, histogram
 from snowflaked.times import wall_ms
 

@@ -6,10 +6,10 @@ from dataclasses import asdict
 from typing import Any, TypeVar
 
 from snowflaked.ids.generator import Run
+from snowflaked.ids.identity import Identity
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.limits.quotas import Quotas
-from snowflaked.ops.identity import Identity
 from snowflaked.rpc.id_lists import IdList
 from snowflaked.times import wall_ms
 from snowflaked_client._useragent import check_useragent
