@@ -1,0 +1,1 @@
+"""The benchmark: each figure is a median over rounds, beside a peer that ran in the same rounds."""

@@ -1,0 +1,46 @@
+import contextlib
+import tempfile
+from pathlib import Path
+
+import click
+
+from benchmark import client, cluster, ids, ledger, quotas, rings, sizing
+from benchmark.chart import chart
+from benchmark.rig import Rig
+
+PARTS = {
+    "ids": ids.measure_ids,
+    "dialects": ids.measure_dialects,
+    "memory": ids.measure_memory,
+    "scraping": ids.measure_scraping,
+    "cluster": cluster.measure_cluster,
+    "rings": rings.measure_rings,
+    "quotas": quotas.measure_quotas,
+    "ledger": ledger.measure_ledger,
+    "reconcile": ledger.measure_reconcile,
+    "client": client.measure_client,
+    "sizing": sizing.measure_sizing,
+}
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
+@click.option("--rounds", type=click.IntRange(1, 100), default=7, help="How often each contestant runs.")
+@click.option("--seconds", type=click.FloatRange(0.05, 60), default=1.0, help="The length of one run.")
+@click.option("--chart", "chart_file", type=click.Path(path_type=Path), help="Draw the part `ids` as SVG.")
+def main(parts: tuple[str, ...], rounds: int, seconds: float, chart_file: Path | None) -> None:
+    """Measure the PARTS, or all but `sizing`, on loopback, and print a Markdown table for each."""
+    for name in parts or [name for name in PARTS if name != "sizing"]:
+        click.echo(
+            f"\n## {name}\n\n| Load | snowflaked | Beside | Ratio | Target | |\n|---|--:|---|--:|---|---|"
+        )
+        with tempfile.TemporaryDirectory() as home, contextlib.ExitStack() as cleanup:
+            rig = Rig(Path(home), rounds, seconds, cleanup)
+            for row in PARTS[name](rig):
+                click.echo(row.markdown())
+        if chart_file and rig.charted:
+            chart_file.write_text(chart(rig.charted))
+
+
+if __name__ == "__main__":
+    main(prog_name="scripts/bench")

@@ -1,0 +1,93 @@
+"""ZooKeeper's load under 1,024 lease holders, each the server's own code with a session of its own."""
+
+import asyncio
+import multiprocessing
+import os
+import resource
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from benchmark.rig import Rig, Row, rate, resident_mb
+from harness.claimant import Claimant
+from harness.processes import free_port, wait_for
+from harness.zookeeper import ZooKeeper
+from snowflaked.ids.layout import Layout
+from snowflaked.leases.slots import Terms
+from snowflaked.leases.state import State
+
+DATACENTERS_A_PROCESS = 4
+
+
+class _NoDisk:
+    """A thousand servers would have a disk each. Here only ZooKeeper is measured."""
+
+    home = 0
+
+    async def write(self, state: State) -> None:
+        pass
+
+
+def _hold(hosts: str, address: str, datacenters: range) -> None:
+    async def hold() -> None:
+        claimants = []
+        for datacenter_id in datacenters:
+            for _ in range(32):
+                claimants.append(
+                    Claimant(hosts, Terms(address, datacenter_id, range(32), 3_600_000), Layout(), _NoDisk())
+                )
+                await asyncio.sleep(0.3)
+        await asyncio.sleep(900)
+
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    asyncio.run(hold())
+
+
+def measure_sizing(rig: Rig) -> Iterator[Row]:
+    zookeeper, address = (
+        rig.own(ZooKeeper(rig.folder(), {"tickTime": 2000})).start(),
+        f"127.0.0.1:{free_port()}",
+    )
+    for first in range(0, 32, DATACENTERS_A_PROCESS):
+        datacenters = range(first, first + DATACENTERS_A_PROCESS)
+        holders = multiprocessing.get_context("spawn").Process(
+            target=_hold, args=(zookeeper.address, address, datacenters), daemon=True
+        )
+        holders.start()
+        rig.cleanup.callback(holders.kill)
+
+    def figures() -> dict[str, float]:
+        pairs = (line.split("\t") for line in wait_for(lambda: zookeeper.ask("mntr")).splitlines())
+        found = {pair[0]: float(pair[1]) for pair in pairs if pair[-1].replace(".", "").isdigit()}
+        ticks = Path(f"/proc/{zookeeper.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+        zxid = int(wait_for(lambda: zookeeper.ask("srvr")).partition("Zxid: ")[2].split()[0], 16)
+        return found | {
+            "cpu_s": sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK"),
+            "writes": zxid,
+            "s": time.monotonic(),
+        }
+
+    def all_hold() -> bool:
+        time.sleep(1)
+        return figures()["zk_ephemerals_count"] == 1024
+
+    wait_for(all_hold, "1,024 holders", 600)
+    time.sleep(20)  # the last arrivals ripple through the watches
+    before = figures()
+    time.sleep(30)
+    after = figures()
+
+    def per_s(name: str) -> float:
+        return (after[name] - before[name]) / (after["s"] - before["s"])
+
+    yield Row("Holders with a live session", f"{after['zk_ephemerals_count']:,.0f}")
+    yield Row("Requests to ZooKeeper", rate(per_s("zk_packets_received")))
+    yield Row("Writes among them", rate(per_s("writes")))
+    yield Row("ZooKeeper's CPU", f"{per_s('cpu_s'):.0%} of a core")
+    yield Row("Its resident memory", f"{resident_mb(zookeeper):.0f} MB")
+    yield Row(
+        "Znodes, and their size",
+        f"{after['zk_znode_count']:,.0f}, {after['zk_approximate_data_size'] / 1000:.0f} KB",
+    )
+    yield Row("Watches", f"{after['zk_watch_count']:,.0f}")
