@@ -11,7 +11,14 @@ from typing import Any
 from snowflaked_client._address import Address
 from snowflaked_client._servers import Server, Servers
 from snowflaked_client._settings import Settings
-from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, LiveServer, ZooKeeperConfig, new_kazoo, root_path
+from snowflaked_client._zookeeper import (
+    SESSION_TIMEOUT_S,
+    LiveServer,
+    ZooKeeperConfig,
+    new_kazoo,
+    root_path,
+    why_unconnected,
+)
 
 READ_TIMEOUT_S = 5.0
 RETRY_S = 1.0
@@ -34,7 +41,7 @@ class Directory:
         self._wake = threading.Event()
         if config := settings.zookeeper:
             # Not in the thread: a child forked in the middle of an import would wait for it for ever.
-            importlib.import_module("kazoo.client")
+            importlib.import_module("snowflaked_client._kazoo")
             self.problem = (
                 f"ZooKeeper at {config.hosts} has not answered. Is it up, and are its TLS and login right?"
             )
@@ -54,8 +61,7 @@ class Directory:
     def _run(self, config: ZooKeeperConfig) -> None:
         while not self._closed:
             try:
-                self._kazoo = kazoo = new_kazoo(config)
-                kazoo.logger = kazoo._connection.logger = _log
+                self._kazoo = kazoo = new_kazoo(config, _log)
                 kazoo.add_listener(self._on_event)
                 try:
                     kazoo.start_async()
@@ -77,6 +83,8 @@ class Directory:
             self._wake.clear()
             if self._closed:
                 return
+            if not kazoo.connected:
+                self.problem = f"ZooKeeper at {config.hosts} has not answered: {why_unconnected(kazoo)}"
             if kazoo.connected and self._read(kazoo, config):
                 lost_at = None
             elif lost_at is None:

@@ -26,10 +26,7 @@ def with_session(config: ZooKeeperConfig, work: "Callable[[Session], Awaitable[T
         try:
             await session.start(CONNECT_TIMEOUT_S)
             if not session.connected:
-                raise UserError(
-                    f"ZooKeeper at {config.hosts} did not answer in {CONNECT_TIMEOUT_S} s. Check the address,"
-                    " the TLS settings, and that the ensemble has a quorum."
-                )
+                raise UserError(session.why_unreachable)
             await session.sync()
             return await work(session)
         finally:

@@ -9,13 +9,12 @@ from typing import Any
 from snowflaked.errors import UserError
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.slots import SlotRecord
+from snowflaked.leases.slots import RESTORED_TOKEN, SlotRecord
 from snowflaked.store import forms
 from snowflaked.times import wall_ms
 from snowflaked.zookeeper import Session
 
 FORMAT = 1
-RESTORED_TOKEN = "restored"
 COLLECTIONS = ("rings", "quotas")
 MAX_FENCED_SLOTS = 4096  # past this, only the datacenters that the backup knows are fenced
 CLOCK_MARGIN_MS = 30_000

@@ -81,7 +81,7 @@ class Connection(asyncio.Protocol):
         self._hung_up = True
         self._abandon_soon()
         self.finish()
-        return self._transport.get_extra_info("sslcontext") is None  # TLS cannot stay half open
+        return True
 
     def pause_writing(self) -> None:
         self.unread_since_s = monotonic()
