@@ -90,14 +90,14 @@ def test_coverage_and_its_holes_make_up_the_whole(spans):
     assert flat(range(a, b + 1) for a, b in coverage.holes(5, 35)) == sorted(set(range(5, 36)) - covered)
 
 
-@pytest.mark.parametrize("greatest", [0, 50, 4000, MAX_ID])
+@pytest.mark.parametrize("greatest", [0, 50, 4000, 2**62, MAX_ID])
 def test_values_come_back_rising_with_their_repeats_apart(greatest):
     rng = random.Random(1)
     values = [rng.randint(0, greatest) for _ in range(5000)]
     repeats = ValueList()
     distinct = ValueList(repeats)
     for start in range(0, 5000, 170):
-        distinct.add(values[start : start + 170])
+        distinct.add(array("Q", values[start : start + 170]))
     assert flat(distinct.batches()) == sorted(set(values))
     assert flat(repeats.batches()) == sorted(value for value, times in Counter(values).items() if times > 1)
 
@@ -170,3 +170,11 @@ def test_reconciling_finds_what_set_arithmetic_finds(span_ms):
     assert found == {name: (len(ids), sorted(ids)) for name, ids in answers.items()}
     assert (work.rows, work.distinct) == (len(rows), len(set(rows)))
     assert work.issued == len(within(rows, spans) & set(truth))
+
+
+def test_the_ledger_is_read_for_the_time_of_the_file_and_of_what_is_expected():
+    places = (50, SLOTS[0]), (90, SLOTS[0]), (20, SLOTS[1]), (70, SLOTS[1])
+    ids = array("Q", [LAYOUT.compose(START + ms, slot, 1) for ms, slot in places])
+    assert Reconciliation(PACKING, [ids], None).query() == Query(from_ms=START + 20, to_ms=START + 90)
+    assert Reconciliation(PACKING, [ids], Query("a", to_ms=START)).query() == Query(to_ms=START + 90)
+    assert Reconciliation(PACKING, [ids], Query("a", from_ms=START)).query() == Query(from_ms=START)

@@ -88,8 +88,14 @@ def merge(blocks: Sequence[Block]) -> Steps[Block]:
         yield
     bitmaps = {}
     for useragent, pieces in parts.items():
-        bitmaps[useragent] = serialize(BitMap.union(*map(BitMap.deserialize, pieces)))
-        yield
+        if len(pieces) == 1:
+            bitmaps[useragent] = pieces[0]
+            continue
+        whole = BitMap()
+        for piece in pieces:
+            whole |= BitMap.deserialize(piece)
+            yield
+        bitmaps[useragent] = serialize(whole)
     return Block(blocks[0].first, blocks[-1].last, bitmaps)
 
 

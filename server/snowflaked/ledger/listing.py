@@ -1,32 +1,36 @@
 """Many millions of IDs, gathered in any order and given back rising, in little memory."""
 
+import struct
+import sys
 from array import array
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain, compress, islice, pairwise
-from operator import eq
+from operator import ne, not_
+from typing import Any
 
 from pyroaring import BitMap
 
 from snowflaked.ledger.blocks import keep_span, serialize
 from snowflaked.ledger.packing import SEGMENT, Packing, whole_keys
 
-BATCH = 1 << 18  # values that exist as Python objects at one time
+BATCH = 1 << 16  # values that exist as Python objects at one time
 
 _SAMPLES_A_BATCH = 256
+_TOP_BYTE = 7 if sys.byteorder == "little" else 0
 
 
 class ValueList:
-    """Any values, at 8 bytes each. Each is listed once, and those added again go to `repeats` as well."""
+    """63-bit values, at 8 bytes each. Each is listed once, and those added again go to `repeats` too."""
 
     def __init__(self, repeats: "ValueList | None" = None) -> None:
         self._repeats = repeats
         self._runs: list[array[int]] = []
         self._unsorted = array("Q")
 
-    def add(self, values: Iterable[int]) -> None:
-        self._unsorted.extend(values)
+    def add(self, values: "array[int]") -> None:
+        self._unsorted += values
         if len(self._unsorted) >= BATCH:
             self._close_runs()
 
@@ -39,20 +43,21 @@ class ValueList:
                 part for run in self._runs if (part := run[bisect_left(run, low) : bisect_left(run, high)])
             ]
             if parts:
-                yield parts[0] if len(parts) == 1 else self._distinct(chain.from_iterable(parts))
+                yield parts[0] if len(parts) == 1 else self._distinct(parts)
 
     def _close_runs(self) -> None:
         for start in range(0, len(self._unsorted), BATCH):
-            self._runs.append(self._distinct(self._unsorted[start : start + BATCH]))
+            self._runs.append(self._distinct([self._unsorted[start : start + BATCH]]))
         self._unsorted = array("Q")
 
-    def _distinct(self, values: Iterable[int]) -> "array[int]":
-        rising = sorted(values)
-        if again := list(compress(rising, map(eq, rising, islice(rising, 1, None)))):
+    def _distinct(self, parts: list["array[int]"]) -> "array[int]":
+        rising, code = _sort(parts)
+        differs = bytes(map(ne, rising, islice(rising, 1, None)))  # from the next value
+        if 0 in differs:
             if self._repeats:
-                self._repeats.add(again)
-            rising = list(dict.fromkeys(rising))
-        return array("Q", rising)
+                self._repeats.add(_integers(list(compress(rising, map(not_, differs))), code))
+            rising = list(compress(rising, differs + b"\1"))
+        return _integers(rising, code)
 
 
 class BitmapList:
@@ -89,4 +94,19 @@ class BitmapList:
                 yield from self._expand(half, low, width)
         elif count:
             parts = [self._packing.ids(whole_keys(base, b.to_array())) for base, b in bitmaps.items() if b]
-            yield parts[0] if len(parts) == 1 else array("Q", sorted(chain.from_iterable(parts)))
+            yield parts[0] if len(parts) == 1 else _integers(*_sort(parts))
+
+
+def _sort(parts: list["array[int]"]) -> tuple[list[Any], str]:
+    """The values in order, and the array type code that they were read as.
+
+    Python sorts floats much faster than long integers. Read as a double, a 63-bit value keeps its bits and
+    its order, unless it is so great as to be a NaN.
+    """
+    data = b"".join(parts)
+    code = "Q" if 0x7F in data[_TOP_BYTE::8] else "d"
+    return sorted(array(code, data)), code
+
+
+def _integers(values: list[Any], code: str) -> "array[int]":
+    return array("Q", struct.pack(f"{len(values)}{code}", *values))

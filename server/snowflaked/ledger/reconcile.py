@@ -32,11 +32,9 @@ class Reconciliation:
         self._repeated_keys = ValueList()
         self._not_issued = BitmapList(packing)
         self._absent = BitmapList(packing)
-        self._least, self._greatest = MAX_ID, 0
         keys = ValueList(self._repeated_keys)
-        for ids in filter(None, batches):
+        for ids in batches:
             self.rows += len(ids)
-            self._least, self._greatest = min(self._least, min(ids)), max(self._greatest, max(ids))
             keys.add(packing.keys(ids))
         self._keys = array("Q")
         for batch in keys.batches():
@@ -50,8 +48,7 @@ class Reconciliation:
         """The part of the ledger to compare with: every useragent, over the file's time and the expected."""
         if not self.rows:
             return self._expected or Query(from_ms=0, to_ms=0)
-        layout = self._packing.layout
-        first_ms, last_ms = (layout.decompose(id_).timestamp_ms for id_ in (self._least, self._greatest))
+        first_ms, last_ms = self._extent_ms()
         if self._expected is None:
             return Query(from_ms=first_ms, to_ms=last_ms)
         from_ms, to_ms = self._expected.from_ms, self._expected.to_ms
@@ -61,24 +58,27 @@ class Reconciliation:
         )
 
     def compare(self, excerpt: Excerpt) -> None:
-        issued: defaultdict[int, BitMap] = defaultdict(BitMap)
-        missing: defaultdict[int, BitMap] = defaultdict(BitMap)
-        expected = self._expected
-        for useragent, base, bitmap in excerpt.issued:
-            issued[base] |= bitmap
-            if expected and expected.useragent in (None, useragent):
-                missing[base] |= bitmap
-        for span in excerpt.spans:
-            for keys in self._keys_in(*span):
-                base, held = base_of(keys[0]), BitMap(low_halves(keys))
-                self._not_issued.add(base, held - issued[base])
-                self.issued += held.intersection_cardinality(issued[base])
-                missing[base] -= held
-        for base, bitmap in missing.items():
-            slot = self._packing.slot(base)
-            if expected and expected.selects(slot):
+        # Sparse IDs take a container each, and making containers is most of the cost. So nothing is copied
+        # or subtracted that need not be.
+        issued = _unions((base, bitmap) for _, base, bitmap in excerpt.issued)
+        held = _unions(
+            (base_of(keys[0]), BitMap(low_halves(keys), optimize=False))
+            for span in excerpt.spans
+            for keys in self._keys_in(*span)
+        )
+        for base, bitmap in held.items():
+            strays = _without(bitmap, issued.get(base))
+            self.issued += len(bitmap) - len(strays)
+            self._not_issued.add(base, strays)
+        if not (expected := self._expected):
+            return
+        wanted = [
+            (base, bitmap) for name, base, bitmap in excerpt.issued if expected.useragent in (None, name)
+        ]
+        for base, bitmap in (issued if len(wanted) == len(excerpt.issued) else _unions(wanted)).items():
+            if expected.selects(slot := self._packing.slot(base)):
                 span = self._packing.span(slot, expected.from_ms, expected.to_ms)
-                self._absent.add(base, keep_span(bitmap, base, *span))
+                self._absent.add(base, keep_span(_without(bitmap, held.get(base)), base, *span))
 
     def findings(self, coverage: Coverage) -> dict[str, Finding]:
         """Once every excerpt has been compared."""
@@ -96,6 +96,18 @@ class Reconciliation:
             findings["absent"] = Finding(self._absent.count, self._absent.batches)
         return findings
 
+    def _extent_ms(self) -> tuple[int, int]:
+        packing, keys = self._packing, self._keys
+        first_ms, last_ms, start = packing.layout.last_ms, packing.layout.epoch_ms, 0
+        while start < len(keys):  # each slot's keys are in order of time
+            end = bisect_right(keys, packing.span(packing.slot(keys[start]))[1], start)
+            first_ms, last_ms = (
+                min(first_ms, packing.ms(keys[start])),
+                max(last_ms, packing.ms(keys[end - 1])),
+            )
+            start = end
+        return first_ms, last_ms
+
     def _as_ids(self, batches: Iterable["array[int]"]) -> Finding:
         ids, total = ValueList(), 0
         for keys in batches:
@@ -111,3 +123,16 @@ class Reconciliation:
             stop = bisect_right(keys, keys[start] | LOW, start, min(start + BATCH, end))
             yield keys[start:stop]
             start = stop
+
+
+def _unions(bitmaps: Iterable[tuple[int, BitMap]]) -> dict[int, BitMap]:
+    """One bitmap for each base."""
+    groups = defaultdict(list)
+    for base, bitmap in bitmaps:
+        groups[base].append(bitmap)
+    return {base: BitMap.union(*group) if len(group) > 1 else group[0] for base, group in groups.items()}
+
+
+def _without(bitmap: BitMap, other: BitMap | None) -> BitMap:
+    other = other or BitMap()
+    return BitMap() if bitmap <= other else bitmap - other
