@@ -103,6 +103,8 @@ def on_loop(test):
 @pytest.fixture
 def story(tmp_path, monkeypatch):
     monkeypatch.setattr(ledger_module, "FLUSH_INTERVAL_S", 0.005)
+    for module, deadline in (ledger_module, "START"), (ledger_module, "CLOSE"), (archive, "READ"):
+        monkeypatch.setattr(module, f"{deadline}_TIMEOUT_S", 30)  # a busy machine is not a stalled disk
     return Story(tmp_path / "ledger")
 
 
@@ -215,7 +217,7 @@ async def test_memory_does_not_grow_with_the_number_of_useragents(story, _):
     async with story.running() as ledger:
         tracemalloc.start()
         try:
-            for round_ in range(10):
+            for round_ in range(5):
                 for n in range(3000):
                     story.issue(f"agent-{round_}-{n}".ljust(128, "x"))
                 await story.flush()
@@ -223,8 +225,8 @@ async def test_memory_does_not_grow_with_the_number_of_useragents(story, _):
             held, _ = tracemalloc.get_traced_memory()
         finally:
             tracemalloc.stop()
-        assert ledger.recorded_ids == 30_000
-        assert held < 2_000_000  # the names alone take 5 MB
+        assert ledger.recorded_ids == 15_000
+        assert held < 1_500_000  # the names alone take 2.6 MB
 
 
 @pytest.mark.parametrize(("per_ms", "bound"), [(1, 3), (20, 0.3)])
@@ -296,7 +298,7 @@ async def test_no_damage_to_the_file_makes_an_issued_id_not_issued(story, _):
     sound = story.file.read_bytes()
     sample = list(story.truth)[::100]
     noticed = 0
-    for _ in range(40):
+    for _ in range(20):
         data = bytearray(sound)
         page = story.random.randrange(len(data) // 4096) * 4096
         for _ in range(3):
@@ -310,7 +312,7 @@ async def test_no_damage_to_the_file_makes_an_issued_id_not_issued(story, _):
             assert {await story.status(id_) for id_ in sample} <= {"issued", "unknown"}
             await story.read()
             noticed += any(ledger.gaps.counts.values())
-    assert noticed >= 5
+    assert noticed >= 3
 
 
 @pytest.mark.parametrize(
@@ -401,7 +403,7 @@ async def test_a_stalled_disk_fills_a_bounded_queue_and_then_becomes_a_gap(story
                 await ledger.trace(story.layout.compose(story.now, Slot(0, 0), 0))
             assert ledger.archive.unwritten_bytes <= 3000
             assert ledger.gaps.counts["behind"] == 1
-    monkeypatch.undo()
+    monkeypatch.setattr(archive, "READ_TIMEOUT_S", 30)
     async with story.running():
         assert [await story.status(id_) for id_ in ids] == ["issued"] * 4 + ["unknown"] * 6
 

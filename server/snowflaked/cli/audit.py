@@ -1,7 +1,5 @@
 """`snowflaked audit`: questions to the ledger. What needs a server or a bitmap is imported when it runs."""
 
-import os
-import re
 import sys
 from array import array
 from collections.abc import Iterable, Iterator
@@ -12,6 +10,13 @@ from typing import TYPE_CHECKING
 import click
 
 from snowflaked.cli import audit_report as report
+from snowflaked.cli.audit_options import (
+    check_lists,
+    cluster_options,
+    filter_options,
+    list_options,
+    parse_every,
+)
 from snowflaked.cli.files import (
     ID_FILE,
     Reading,
@@ -22,79 +27,20 @@ from snowflaked.cli.files import (
     write_ids,
 )
 from snowflaked.cli.options import (
-    FILE,
-    Command,
-    Decorator,
     Target,
-    _bundle,
-    admin_options,
     json_option,
-    zookeeper_options,
 )
 from snowflaked.cli.output import print_json, printable, warn
 from snowflaked.errors import UserError
 from snowflaked.files.source import STDIN
-from snowflaked.times import format_time, parse_time
-from snowflaked_client._useragent import check_useragent
+from snowflaked.times import format_time
 
 if TYPE_CHECKING:
     from snowflaked.ledger.pages import Query
     from snowflaked_client._zookeeper import ZooKeeperConfig
 
 _ROARING_SUFFIXES = {".roaring", ".roaring64", ".bin"}
-_UNITS_MS = {"s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000}
 _TRACE_ROW = "{:<19}  {:<24}  {:>10}  {:>6}  {:<10}  {}"
-
-
-def _query(
-    useragent: str | None,
-    datacenter_id: int | None,
-    worker_id: int | None,
-    start: str | None,
-    end: str | None,
-) -> "Query":
-    from snowflaked.ledger.pages import Query
-
-    from_ms, to_ms = (None if text is None else parse_time(text) for text in (start, end))
-    if from_ms is not None and to_ms is not None and from_ms > to_ms:
-        raise UserError(f"--from, {format_time(from_ms)}, is after --to, {format_time(to_ms)}. Swap them.")
-    return Query(
-        None if useragent is None else check_useragent(useragent), datacenter_id, worker_id, from_ms, to_ms
-    )
-
-
-_filters = _bundle(
-    "query",
-    {
-        "useragent": click.option("--useragent", metavar="NAME", help="Only what this useragent was given."),
-        "datacenter_id": click.option(
-            "--datacenter-id", type=click.IntRange(0, 65535), help="Only this datacenter."
-        ),
-        "worker_id": click.option("--worker-id", type=click.IntRange(0, 65535), help="Only this worker."),
-        "start": click.option(
-            "--from", "start", metavar="TIME", help="The first millisecond: ISO 8601, '15m ago' or Unix time."
-        ),
-        "end": click.option("--to", "end", metavar="TIME", help="The last millisecond, which is included."),
-    },
-    _query,
-)
-
-
-def _servers(command: Command) -> Command:
-    every_server = zookeeper_options(required=False, help="Ask every live server of this cluster.")
-    return admin_options(every_server(command))
-
-
-def _list_files(command: Command) -> Command:
-    options: dict[str, Decorator] = {
-        name: click.option(
-            report.list_flag(name), name, type=FILE, help=f"List here the IDs that are {title.lower()}."
-        )
-        for name, title in report.FINDINGS.items()
-    }
-    return _bundle("lists", options, lambda **paths: {name: path for name, path in paths.items() if path})(
-        command
-    )
 
 
 @click.group()
@@ -110,7 +56,7 @@ def audit() -> None:
 @click.argument("ids", nargs=-1, metavar="[ID]...")
 @file_options
 @json_option
-@_servers
+@cluster_options
 def trace(
     ids: tuple[str, ...], reading: Reading, as_json: bool, target: Target, zookeeper: "ZooKeeperConfig | None"
 ) -> None:
@@ -145,7 +91,7 @@ def trace(
 
 
 @audit.command()
-@_filters
+@filter_options
 @click.option(
     "--every", metavar="DURATION", help="The width of a bar, such as 30s, 5m, 1h or 1d. [default: to fit]"
 )
@@ -153,7 +99,7 @@ def trace(
     "--top", type=click.IntRange(1), default=50, help="How many useragents to name. JSON names all."
 )
 @json_option
-@_servers
+@cluster_options
 def count(
     query: "Query",
     every: str | None,
@@ -166,7 +112,7 @@ def count(
     from snowflaked.cli.audit_servers import connect
     from snowflaked.ledger.tally import Tally
 
-    step_ms = None if every is None else _duration_ms(every)
+    step_ms = None if every is None else parse_every(every)
     with connect(target, zookeeper) as servers:
         tally = Tally(servers.packing, step_ms)
         servers.read(query, tally.add)
@@ -182,14 +128,8 @@ def count(
     sys.exit(1 if servers.unanswered else 0)
 
 
-def _duration_ms(text: str) -> int:
-    if match := re.fullmatch(r"([1-9][0-9]{0,5}) ?([smhd])", text.strip()):
-        return int(match[1]) * _UNITS_MS[match[2]]
-    raise UserError(f"--every {text!r:.40} is not a duration. Write 30s, 5m, 1h or 1d.")
-
-
 @audit.command()
-@_filters
+@filter_options
 @click.option("-o", "--output", type=ID_FILE, help="Write the IDs here. [default: standard output]")
 @click.option(
     "--format",
@@ -197,7 +137,7 @@ def _duration_ms(text: str) -> int:
     type=click.Choice(["text", "roaring64"]),
     help="[default: roaring64 for a name that ends in .roaring, .roaring64 or .bin, or else text]",
 )
-@_servers
+@cluster_options
 def export(
     query: "Query",
     output: Path | None,
@@ -259,10 +199,10 @@ def _with_progress(
 @audit.command()
 @click.argument("file", type=ID_FILE)
 @file_options
-@_filters
-@_list_files
+@filter_options
+@list_options
 @json_option
-@_servers
+@cluster_options
 def reconcile(
     file: Path,
     reading: Reading,
@@ -282,7 +222,7 @@ def reconcile(
     from snowflaked.ledger.reconcile import Reconciliation
 
     expected = None if query == Query() else query
-    _check_lists(file, lists, expected)
+    check_lists(file, lists, expected)
     with connect(target, zookeeper) as servers:
         with ExitStack() as stack:
             outputs = {name: stack.enter_context(open_output(path)) for name, path in lists.items()}
@@ -309,13 +249,3 @@ def reconcile(
         if work.rows or expected:
             report.warn_if_uncovered(servers.survey)
     sys.exit(1 if servers.unanswered or any(finding.total for finding in findings.values()) else 0)
-
-
-def _check_lists(file: Path, lists: dict[str, Path], expected: "Query | None") -> None:
-    if "absent" in lists and not expected:
-        raise click.UsageError(
-            "--absent-file needs --useragent, --from or --to, to say what should be there."
-        )
-    paths = [os.path.realpath(path) for path in (file, *lists.values())]
-    if len(set(paths)) < len(paths) or Path(STDIN) in lists.values():
-        raise click.UsageError("Give each list a file of its own, which is neither FILE nor -.")
