@@ -15,7 +15,6 @@ from snowflaked.ids.layout import Slot
 from snowflaked.leases.state import State
 
 DAY_MS = 86_400_000
-LONGEST_STEP_MS = 3000
 
 
 class Faults:
@@ -40,6 +39,7 @@ class Faults:
             self._strikes |= {
                 Fault.SESSION_EXPIRY: self._expire_session,
                 Fault.DELETED_ZNODE: self._delete_znode,
+                Fault.RESTORED_ZOOKEEPER: self._restore_zookeeper,
                 Fault.COPIED_DIRECTORY: self._copy_directory,
                 Fault.NEW_ADDRESS: self._change_address,
                 Fault.NEW_POOL: self._change_pool,
@@ -94,8 +94,9 @@ class Faults:
         return True
 
     def _step_clock(self, machine: Machine, sign: int) -> bool:
-        room_ms = LONGEST_STEP_MS - sign * machine.clock_error_ms
-        if not 0 < room_ms <= 2 * LONGEST_STEP_MS:
+        worst_ms = self._world.max_skew_ms * 3 // 2
+        room_ms = worst_ms - sign * machine.clock_error_ms
+        if not 0 < room_ms <= 2 * worst_ms:
             return False
         step_ms = self._world.between(1, min(room_ms, self._random.choice((20, room_ms, room_ms))))
         return machine.set_clock(machine.clock_error_ms + sign * step_ms)
@@ -132,9 +133,17 @@ class Faults:
         ensemble, process = self._fleet.ensemble, machine.process
         if self._znode_deleted or not isinstance(process, ClusterProcess):
             return False
-        if (slot := process.rules.slot) is None or ensemble.writers[slot] is not process.link:
+        if (slot := process.rules.slot) is None or ensemble.writers.get(slot) is not process.link:
             return False
         ensemble.deleted, self._znode_deleted = slot, True
+        return True
+
+    def _restore_zookeeper(self, _: Machine) -> bool:
+        world, fleet = self._world, self._fleet
+        if any(machine.directory.needs_zookeeper for machine in fleet.machines):
+            return False
+        for worker_id in range(world.slots):
+            fleet.ensemble.fence(Slot(0, worker_id), world.scheduler.now_ms + world.lease_ms)
         return True
 
     def _change_address(self, machine: Machine) -> bool:
@@ -170,6 +179,8 @@ class Faults:
             machine.address,
             directory.home,
         ):
+            if self._fleet.ensemble.is_fenced(lease.slot):
+                return False
             directory.shared_tokens = frozenset(lease.tokens)
             slot = None if self._is_outdated(directory.state) else lease.slot
         if slot:
@@ -191,6 +202,8 @@ class Faults:
         )
         copy = Directory(original.home if same_home else next(self._fleet.serials), state)
         if state.lease and same_address and same_home:
+            if self._fleet.ensemble.is_fenced(state.lease.slot):
+                return False
             copy.shared_tokens = frozenset(state.lease.tokens)
             if source.process is None and state is original.state and not original.needs_zookeeper:
                 original.shared_tokens = copy.shared_tokens  # twins, which race to resume

@@ -8,7 +8,7 @@ from simulation.disk import Directory
 from simulation.scheduler import sleep
 from simulation.world import Fault, Path, World
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.slots import Found, SlotRecord
+from snowflaked.leases.slots import RESTORED_TOKEN, Found, SlotRecord
 from snowflaked_client.errors import Unavailable
 
 CALL_TIMEOUT_MS = 600
@@ -28,6 +28,18 @@ class Ensemble:
     def record(self, slot: Slot) -> SlotRecord | None:
         found = self.slots.get(slot)
         return found.record if found else None
+
+    def fence(self, slot: Slot, until_ms: int) -> None:
+        """As `snowflaked restore` does: the holder is forgotten, and no lease outlasts the fence."""
+        found, record = self.slots.get(slot), self.record(slot)
+        fence = SlotRecord("", RESTORED_TOKEN, 0, max(until_ms, record.leased_until_ms if record else 0))
+        self.slots[slot] = Found(fence, found.version + 1 if found else 0)
+        self.writers.pop(slot, None)
+        self.deleted = None
+
+    def is_fenced(self, slot: Slot) -> bool:
+        record = self.record(slot)
+        return record is not None and record.token == RESTORED_TOKEN
 
     def read(self, link: "Link", slot: Slot) -> Found | None:
         if slot == self.deleted:
@@ -135,6 +147,8 @@ class Link:
             return Path.CLAIM
         if before.token == record.token:
             return Path.RENEWAL
+        if before.token == RESTORED_TOKEN and record.heartbeat_ms < before.leased_until_ms:
+            return Path.FENCE_LIFTED
         return Path.RESUME if before.token in self._inherited_tokens else Path.TAKEOVER
 
     async def _call(self, operation: Callable[[], T], *more_faults: Fault) -> T:

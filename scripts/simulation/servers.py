@@ -7,7 +7,7 @@ from simulation.checks import Span, Stamps
 from simulation.disk import Directory, SimulatedDisk
 from simulation.registry import Ensemble, Link
 from simulation.scheduler import Tasks, sleep
-from simulation.world import LAYOUT, MAX_SKEW_MS, Path, World
+from simulation.world import LAYOUT, Path, World
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.clock import ClockCheck
@@ -171,7 +171,7 @@ class ClusterProcess(Process):
         )
         self._booted_ms = world.scheduler.now_ms - world.between(0, 10**6)
         terms = Terms(machine.address, 0, machine.worker_ids, world.lease_ms, world.shortest_lease_ms)
-        clock = ClockCheck(machine.wall_ms, self._monotonic_ms, self._other_clocks, MAX_SKEW_MS)
+        clock = ClockCheck(machine.wall_ms, self._monotonic_ms, self._other_clocks, world.max_skew_ms)
         self.rules = SlotHolder(terms, self.marks, self.link, clock, self, world.random)
         self.tasks.start(self._keep_lease())
 

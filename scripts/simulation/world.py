@@ -10,7 +10,6 @@ from snowflaked.ids.layout import Layout
 
 LAYOUT = Layout()
 START_MS = 1_800_000_000_000
-MAX_SKEW_MS = 2000
 
 
 class Fault(StrEnum):
@@ -28,6 +27,7 @@ class Fault(StrEnum):
     DISK_ERROR = "disk error, not landed"
     DISK_ERROR_LANDED = "disk error, landed"
     DELETED_ZNODE = "deleted znode"
+    RESTORED_ZOOKEEPER = "restored ZooKeeper"
     LOST_DIRECTORY = "lost directory"
     COPIED_DIRECTORY = "copied directory"
     RESTORED_DIRECTORY = "restored directory"
@@ -43,6 +43,7 @@ class Path(StrEnum):
     RELEASE = "release"
     TAKEOVER = "takeover"
     RECREATION = "znode recreated"
+    FENCE_LIFTED = "fenced slot taken back"
     GIVING_WAY = "gave way in the 2010 registry"
     STANDALONE = "standalone turn"
 
@@ -74,7 +75,8 @@ class World:
         self.servers = 1 if self.standalone else self.slots + random.choice((1, 1, 2, 3))
         self.lease_ms = random.choice((1500, 3000, 6000))
         self.shortest_lease_ms = random.choice((1000, self.lease_ms))
-        self.first_clock_error_ms = random.choice((0, 1000, MAX_SKEW_MS))  # either way, or none
+        self.max_skew_ms = 2000 if random.random() < 0.8 else 300
+        self.first_clock_error_ms = self.max_skew_ms * random.choice((0, 1, 2)) // 2  # either way, or none
         self.uses_2010_registry = random.random() < 0.2
         # Each history leaves out some kinds, so that the others meet more often. Empty once the faults stop.
         self.faults = [fault for fault in Fault if random.random() < 0.6]

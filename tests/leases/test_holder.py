@@ -214,6 +214,30 @@ def test_a_recreated_znode_keeps_its_lease_and_heartbeat_though_the_clock_went_b
     assert cluster.record == before
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_running_lease_takes_its_slot_back_from_a_restored_zookeeper(cluster, restarts):
+    server = Server(cluster)
+    cluster.wait(10_000)
+    cluster.ensemble.fence(SLOT, fence := cluster.now + HOUR)
+    assert Server(cluster, "b").holder.slot is None
+    if restarts:
+        server = Server(cluster, directory=server.directory)
+    server.round()
+    assert server.stamps()
+    assert (cluster.record.address, cluster.record.leased_until_ms) == ("a", fence)
+
+
+@pytest.mark.parametrize(("waited", "clock_error"), [(MINUTE - 40_000, 0), (2 * MINUTE, -2 * MINUTE)])
+def test_a_lease_that_may_have_ended_by_another_clock_leaves_the_fence_alone(cluster, waited, clock_error):
+    server = Server(cluster)
+    cluster.wait(waited)
+    cluster.ensemble.fence(SLOT, cluster.now + HOUR)
+    server.clock_error = clock_error
+    server.round()
+    server.round()
+    assert cluster.ensemble.is_fenced(SLOT) and not server.stamps()
+
+
 def test_a_damaged_slot_is_never_claimed(cluster):
     cluster.ensemble.slots[SLOT] = Found(None, 0)
     assert Server(cluster, pool=(0, 1)).holder.slot == Slot(0, 1)

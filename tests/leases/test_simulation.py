@@ -115,16 +115,22 @@ SAFEGUARDS = {
         SlotHolder._inherited_turn,
         {" or lease.home != self._marks.disk.home": ""},
     ),
+    "a running lease, to lift a fence": (
+        Duplicate,
+        SlotHolder._renew,
+        {"now_ms + 4 * self._clock.max_skew_ms < turn.until_ms": "True"},
+    ),
     "the clock check at a start": (Poisoned, ClockCheck.check, {"<= self.max_skew_ms": "< 2**63"}),
     "the clock check after a leap": (Poisoned, ClockCheck._now_near, {"+ self.max_skew_ms": "+ 2**63"}),
     "the end of a lease": (NoService, SlotRecord.is_free, {" or self.leased_until_ms < now_ms": ""}),
 }
 
-# These need a rare history. Starting the search near one only saves time.
+# These need a rare history. Starting the search at one only saves time.
 SEARCH_FROM = {
-    "the floor on disk before a claim": 1900,
-    "the floor in a release": 2650,
-    "the mark before the stamp": 3550,
+    "the floor on disk before a claim": 4376,
+    "the floor in a release": 5287,
+    "the mark before the stamp": 6920,
+    "the address of a lease on disk": 1283,
 }
 
 

@@ -13,7 +13,7 @@ from typing import Protocol
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.clock import ClockCheck
 from snowflaked.leases.marks import MARK_AHEAD_MS, Marks, Stamper
-from snowflaked.leases.slots import Found, SlotRecord, Terms, candidates, why_none_is_free
+from snowflaked.leases.slots import RESTORED_TOKEN, Found, SlotRecord, Terms, candidates, why_none_is_free
 from snowflaked.leases.state import Lease
 from snowflaked_client.errors import Unavailable
 
@@ -157,6 +157,14 @@ class SlotHolder:
         found = await self._registry.read(turn.slot)
         if (found.record and self._owns(turn, found.record)) if found else turn.until_ms:
             return await self._write(turn, found)  # this also recreates a znode that someone deleted
+        if turn.until_ms and found and found.record and found.record.token == RESTORED_TOKEN:
+            self._clock.doubt_a_leap_back()
+            if (now_ms := self._clock.trusted_now()) is None:
+                return False
+            # The fence hides whether another server took over. None did, if the lease has not ended by any
+            # trusted clock: each may be one skew off when it is checked, and step by another unnoticed.
+            if now_ms + 4 * self._clock.max_skew_ms < turn.until_ms:
+                return await self._write(turn, found)
         if turn.until_ms:
             self._report(f"Slot {turn.slot} is no longer ours; claiming anew")
         self.stop_stamping()

@@ -13,6 +13,7 @@ from snowflaked.times import format_duration
 FORMAT = 1
 HEARTBEAT_MS = 3000
 SHORTEST_LEASE_MS = 60_000
+RESTORED_TOKEN = "restored"  # fences a slot whose holder ZooKeeper has forgotten, until any lease has ended
 
 
 @dataclass(frozen=True)
