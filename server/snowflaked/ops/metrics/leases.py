@@ -35,6 +35,15 @@ class LeaseCollector(Collector):
             "How long the server can go on without ZooKeeper.",
             max((keeper.holder.lease_until_ms or 0) - wall_ms(), 0) / 1000,
         )
+        terms = keeper.holder.terms
+        yield GaugeMetricFamily(
+            "snowflaked_lease_max_seconds",
+            "The longest lease that the server asks for.",
+            terms.lease_ms / 1000,
+        )
+        yield GaugeMetricFamily(
+            "snowflaked_pool_slots", "Slots in this server's pool, free or not.", len(terms.worker_ids)
+        )
         if keeper.free_slots is not None:
             yield GaugeMetricFamily(
                 "snowflaked_free_slots",

@@ -26,10 +26,9 @@ class RpcCollector(Collector):
     async def probe_lag(self) -> None:
         """Until it is cancelled. A call's own duration leaves out the time that it waited to be read."""
         while True:
+            due_s = monotonic() + LAG_PROBE_EVERY_S
             await asyncio.sleep(LAG_PROBE_EVERY_S)
-            started_s = monotonic()
-            await asyncio.sleep(0)
-            self._lag.add(monotonic() - started_s)
+            self._lag.add(max(monotonic() - due_s, 0))
 
     def collect(self) -> Iterator[Metric]:
         server = self._server
@@ -48,7 +47,7 @@ class RpcCollector(Collector):
             "Time from reading a call to its reply. The fast path is sampled.",
             server.latency,
         )
-        yield histogram("snowflaked_loop_lag_seconds", "How long a turn of the event loop takes.", self._lag)
+        yield histogram("snowflaked_loop_lag_seconds", "How late the event loop runs a timer.", self._lag)
         yield GaugeMetricFamily("snowflaked_connections", "Open Thrift connections.", len(server.connections))
         yield CounterMetricFamily(
             "snowflaked_connections_accepted", "Thrift connections made.", server.accepted
