@@ -29,7 +29,8 @@ def zookeeper_config(
     try:
         config = ZooKeeperConfig(hosts, auth=auth, tls_ca=tls_ca, tls_cert=tls_cert, tls_key=tls_key)
     except ValueError as error:
-        raise UserError(str(error)) from None
+        source = f" It was read from {auth_file or ZOOKEEPER_AUTH_VARIABLE}." * ("login" in str(error))
+        raise UserError(f"{error}{source}") from None
     if tls_ca:
         from snowflaked.tls import client_context
 

@@ -10,6 +10,8 @@ from snowflaked.errors import UserError
 
 def client_context(ca: Path | None, cert: Path | None, key: Path | None) -> ssl.SSLContext:
     """Checks the server's certificate and name against the CA, or against the system's where it is None."""
+    if key and not cert:
+        raise UserError(f"The key {key} is of no use without its certificate. Give both.")
     with _reading(ca):
         context = ssl.create_default_context(cafile=ca)
     if cert:
@@ -21,6 +23,8 @@ def server_context(cert: Path, key: Path | None, client_ca: Path | None) -> ssl.
     """With a client CA, only clients that hold a certificate from it get in."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
+    context.options |= ssl.OP_NO_RENEGOTIATION | ssl.OP_NO_TICKET
+    context.num_tickets = 0  # a resumed session would get in on a certificate that has expired since
     _load_identity(context, cert, key)
     if client_ca:
         context.verify_mode = ssl.CERT_REQUIRED
@@ -40,7 +44,10 @@ def _reading(*files: Path | None) -> Iterator[None]:
         yield
     except OSError as error:
         names = " and ".join(str(file) for file in files if file)
+        reason = error.strerror
+        if isinstance(error, ssl.SSLError):
+            reason = (error.reason or "not the expected PEM").lower().replace("_", " ")
         raise UserError(
-            f"Cannot load {names} for TLS: {error.strerror or error}. Give readable PEM files, with a key"
+            f"Cannot load {names} for TLS: {reason}. Give readable PEM files, with a key"
             " that matches its certificate and has no passphrase."
         ) from None

@@ -8,15 +8,23 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from kazoo import exceptions as kazoo_errors
-from kazoo.security import OPEN_ACL_UNSAFE, READ_ACL_UNSAFE, make_acl
+from kazoo.security import ANYONE_ID_UNSAFE, READ_ACL_UNSAFE
 
-from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, ZooKeeperConfig, new_kazoo, root_path
+from snowflaked.zookeeper_acls import acl_for
+from snowflaked_client._zookeeper import (
+    SESSION_TIMEOUT_S,
+    ZooKeeperConfig,
+    new_kazoo,
+    root_path,
+    why_unconnected,
+)
 from snowflaked_client.errors import Unavailable
 
 CALL_TIMEOUT_S = 3.0
 # kazoo remembers the last transaction that it saw, and an ensemble that was rebuilt turns such a client away
 # for ever. By this time the session has expired anyway, so nothing is lost by starting afresh.
 REPLACE_CLIENT_AFTER_S = SESSION_TIMEOUT_S + 2
+PROTECT_RETRY_S = 1.0
 
 log = logging.getLogger(__name__)
 
@@ -52,8 +60,13 @@ class Session:
 
     @property
     def session_id(self) -> int | None:
-        identity = self._client.client_id
+        identity = self._client and self._client.client_id
         return int(identity[0]) if identity else None
+
+    @property
+    def why_unreachable(self) -> str:
+        reason = why_unconnected(self._client) if self._client else "the session is closed."
+        return f"ZooKeeper at {self.config.hosts} is out of reach: {reason}"
 
     def on_connect(self, listener: Callable[[], None]) -> None:
         """Calls the listener after each connection and reconnection from now on."""
@@ -102,9 +115,10 @@ class Session:
 
     async def create(self, path: str, data: bytes = b"", *, ephemeral: bool = False) -> bool:
         """Makes the parents too. False where the znode exists."""
+        acl = acl_for(self.config, path, ephemeral=ephemeral)
         for _ in range(3):
             try:
-                await self._call("create", path, data, acl=self._acl(path, ephemeral), ephemeral=ephemeral)
+                await self._call("create", path, data, acl=acl, ephemeral=ephemeral)
             except kazoo_errors.NodeExistsError:
                 return False
             except kazoo_errors.NoNodeError:
@@ -133,17 +147,41 @@ class Session:
         """Makes the next read current: a follower may lag behind the leader."""
         await self._call("sync", self.root)
 
-    def _acl(self, path: str, ephemeral: bool) -> list[Any]:
-        inside = f"{path}/".startswith(f"{self.root}/")
-        if not self.config.auth or not (inside or ephemeral or self.root.startswith(f"{path}/")):
-            return list(OPEN_ACL_UNSAFE)  # with a login too for the 2010 registry, where others must write
-        ours = [make_acl("auth", "", all=True)]
-        secret = inside and not f"{path}/".startswith(f"{self.root}/servers/")
-        return ours if secret else [*ours, *READ_ACL_UNSAFE]
+    async def keep_protected(self) -> None:
+        """Until it is cancelled: with a login, puts ACLs on a cluster that was made without one."""
+        due = asyncio.Event()
+        if self.config.auth:
+            self.on_connect(due.set)
+            due.set()
+        while await due.wait():
+            due.clear()
+            try:
+                await self._protect_root()
+            except (Unreachable, kazoo_errors.NoNodeError):  # the lease's own calls report why
+                await asyncio.sleep(PROTECT_RETRY_S)
+                due.set()
+
+    async def _protect_root(self) -> None:
+        acl, _ = await self._call("get_acls", self.root)
+        if any(entry.id == ANYONE_ID_UNSAFE for entry in acl):
+            # The root stays readable until the end, which is how a walk that was cut short shows.
+            closed = acl_for(self.config, self.root)
+            await self._call("set_acls", self.root, [*closed, *READ_ACL_UNSAFE])
+            await self._protect_children(self.root)
+            await self._call("set_acls", self.root, closed)
+            log.info("Protected %s with the login. Servers that lack it can no longer renew", self.root)
+
+    async def _protect_children(self, parent: str) -> None:
+        """From the top down, so that nobody can add an open znode behind the walk."""
+        for name in await self.children(parent):
+            path = f"{parent}/{name}"
+            with contextlib.suppress(kazoo_errors.NoNodeError):
+                if (await self._call("set_acls", path, acl_for(self.config, path))).numChildren:
+                    await self._protect_children(path)
 
     async def _call(self, method: str, path: str, *args: object, **options: object) -> Any:
         if not self.connected:  # kazoo would queue the call without limit
-            raise Unreachable(f"ZooKeeper at {self.config.hosts} is out of reach.")
+            raise Unreachable(self.why_unreachable)
         finished = asyncio.Event()
         try:
             result = getattr(self._client, f"{method}_async")(path, *args, **options)
@@ -154,8 +192,9 @@ class Session:
         except (kazoo_errors.NoNodeError, kazoo_errors.NodeExistsError, kazoo_errors.BadVersionError):
             raise
         except kazoo_errors.NoAuthError:
+            login = "The login is wrong" if self.config.auth else "No login was given"
             raise Unreachable(
-                f"ZooKeeper denies access to {path}. Give the cluster's login with --zookeeper-auth-file."
+                f"ZooKeeper denies access to {path}. {login}: give the cluster's with --zookeeper-auth-file."
             ) from None
         except (kazoo_errors.KazooException, OSError) as error:
             raise Unreachable(

@@ -4,9 +4,12 @@ import json
 import os
 import re
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from snowflaked_client._address import Address, parse_address
+
+if TYPE_CHECKING:
+    import logging
 
 SESSION_TIMEOUT_S = 10.0
 SERVER_FORMAT = 1
@@ -29,9 +32,12 @@ class ZooKeeperConfig:
 
     def __post_init__(self) -> None:
         _split(self.hosts)
-        if self.auth is not None and not re.fullmatch(r"[^:\s]+:.+", self.auth):
-            raise ValueError("The ZooKeeper login must have the form USER:PASSWORD, on one line.")
-        if (self.tls_cert or self.tls_key) and not self.tls_ca:
+        # ZooKeeper decodes a login by its own locale, so only ASCII means the same to every node.
+        if self.auth is not None and not re.fullmatch(r"[!-9;-~]+:[ -~]+", self.auth):
+            raise ValueError("The ZooKeeper login must have the form USER:PASSWORD, on one line, in ASCII.")
+        if self.tls_key and not self.tls_cert:
+            raise ValueError("A key for ZooKeeper needs its certificate too.")
+        if self.tls_cert and not self.tls_ca:
             raise ValueError("A client certificate for ZooKeeper needs the CA file too, which turns TLS on.")
 
 
@@ -51,22 +57,25 @@ def root_path(config: ZooKeeperConfig) -> str:
     return _split(config.hosts)[1] + "/snowflaked"
 
 
-def new_kazoo(config: ZooKeeperConfig) -> Any:
-    """A KazooClient that is not yet started. It reconnects for ever, at most a second apart."""
-    from kazoo.client import KazooClient
-    from kazoo.retry import KazooRetry
+def new_kazoo(config: ZooKeeperConfig, logger: "logging.Logger | None" = None) -> Any:
+    """A KazooClient that is not yet started. It reconnects for ever, about a second apart at most."""
+    from snowflaked_client._kazoo import new_client
 
-    return KazooClient(
-        hosts=",".join(map(str, _split(config.hosts)[0])),
-        timeout=SESSION_TIMEOUT_S,
-        connection_retry=KazooRetry(max_tries=-1, delay=0.05, max_delay=1.0),
-        auth_data=[("digest", config.auth)] if config.auth else None,
-        use_ssl=config.tls_ca is not None,
-        check_hostname=config.tls_ca is not None,
-        ca=config.tls_ca and os.fspath(config.tls_ca),
-        certfile=config.tls_cert and os.fspath(config.tls_cert),
-        keyfile=config.tls_key and os.fspath(config.tls_key),
+    return new_client(config, ",".join(map(str, _split(config.hosts)[0])), logger)
+
+
+def why_unconnected(kazoo: Any) -> str:
+    """The last reason that a client from `new_kazoo` lost or failed to make a connection, with a cure."""
+    reason = re.sub(
+        r"^Connection dropped: (socket connection error: )?| \(_ssl.c:\d+\)", "", kazoo.logger.last_failure
     )
+    if "CERTIFICATE_VERIFY_FAILED" in reason:
+        cure = "Its certificate must be for that host name, and from the CA that was given."
+    elif not reason or "refused" in reason or "resolve" in reason:
+        cure = "Check the address, and that ZooKeeper runs."
+    else:
+        cure = "Check that it has a quorum, that both sides use TLS or neither, and any client certificate."
+    return f"{reason.rstrip('.') or 'no answer yet'}. {cure}"
 
 
 class LiveServer(NamedTuple):

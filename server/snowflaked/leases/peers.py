@@ -3,21 +3,25 @@
 import asyncio
 import contextlib
 import functools
+import logging
 import random
 import secrets
 import ssl
 from collections.abc import Awaitable, Callable
 
+from snowflaked.throttled_log import ThrottledLog
 from snowflaked.times import monotonic_ms
 from snowflaked.zookeeper import Session, Unreachable
 from snowflaked_client import AsyncClient
 from snowflaked_client._address import Address
 from snowflaked_client._zookeeper import LiveServer
-from snowflaked_client.errors import SnowflakedError
+from snowflaked_client.errors import ProtocolError, SnowflakedError, TlsError
 
 MAX_PEERS_ASKED = 8
 PEER_TIMEOUT_S = 0.3
 ZOOKEEPER_TIMEOUT_S = 1.0
+
+log = logging.getLogger(__name__)
 
 
 class Peers:
@@ -39,6 +43,8 @@ class Peers:
         self._watches: dict[str, Callable[[], None]] = {}
         self._stale = asyncio.Event()
         self._loaded = asyncio.Event()
+        self._probe = f"{session.root}/clock/{secrets.token_hex(8)}"
+        self._log = ThrottledLog(log)
         session.on_connect(self._forget_all)
 
     async def follow(self) -> None:
@@ -67,12 +73,22 @@ class Peers:
         # Only what changed is read: with 1,024 servers, all reading all would be a million reads a change.
         for name in names:
             if name not in self._known:
-                watch = self._watches.setdefault(name, functools.partial(self._forget, name))
-                if znode := await self._session.get(f"{folder}/{name}", watch):
-                    self._known[name] = LiveServer.from_json(znode.data)
+                await self._read(folder, name)
         self.live = sorted(filter(None, self._known.values()))
         self._loaded.set()
         self._on_change(self.live)
+
+    async def _read(self, folder: str, name: str) -> None:
+        # kazoo delivers replies and watches on two threads, so the watch can fire before the read returns.
+        self._known[name] = znode = None
+        watch = self._watches.setdefault(name, functools.partial(self._forget, name))
+        try:
+            znode = await self._session.get(f"{folder}/{name}", watch)
+        finally:
+            if znode and name in self._known:
+                self._known[name] = LiveServer.from_json(znode.data)
+            else:
+                self._known.pop(name, None)
 
     def _forget(self, name: str) -> None:
         self._known.pop(name, None)
@@ -95,11 +111,16 @@ class Peers:
 
     async def _peer_time(self, address: Address) -> int:
         async with AsyncClient([str(address)], tls=self._tls(), timeout_s=PEER_TIMEOUT_S) as client:
-            return await client.get_timestamp()
+            try:
+                return await client.get_timestamp()
+            except (TlsError, ProtocolError) as error:  # unlike a peer that is down, this will not pass
+                self._log.warning("The clock check goes without a peer (see --tls-ca). %s", error)
+                raise
 
     async def _zookeeper_time(self) -> int:
-        path = f"{self._session.root}/clock/{secrets.token_hex(8)}"
-        await self._session.create(path, ephemeral=True)
+        path = self._probe
+        if not await self._session.create(path, ephemeral=True):  # left by a check that timed out
+            await self._session.set(path, b"", -1)
         znode = await self._session.get(path)
         await self._session.delete(path)
         if znode is None:

@@ -1,11 +1,12 @@
 """The token that calls need if they change something, or reveal who was given what."""
 
 import hmac
+import os
 import secrets
 from pathlib import Path
 
 from snowflaked.errors import UserError
-from snowflaked.files.durable import write_durably
+from snowflaked.files.durable import sync_directory, write_durably
 from snowflaked.secret_files import ADMIN_TOKEN_NAME, ADMIN_TOKEN_VARIABLE, read_secret
 from snowflaked_client.errors import Unauthorized
 
@@ -32,8 +33,17 @@ class AdminToken:
 
 
 def _make(file: Path) -> None:
+    """Servers that start together with one --admin-token-file all end up with the first one's token."""
+    draft = file.with_name(f".{file.name}.{secrets.token_hex(8)}")
     try:
-        write_durably(file, f"{secrets.token_urlsafe(32)}\n".encode())
+        write_durably(draft, f"{secrets.token_urlsafe(32)}\n".encode())
+        try:
+            os.link(draft, file)
+        except OSError:
+            if not file.exists():  # a file system with no hard links
+                draft.replace(file)
+        draft.unlink(missing_ok=True)
+        sync_directory(file.parent)
     except OSError as error:
         raise UserError(
             f"There is no admin token at {file}, and none can be made there: {error.strerror}."

@@ -13,9 +13,10 @@ from snowflaked.counts import Durations
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast_path import FastPath
+from snowflaked.rpc.tls_layer import TlsLayer
 from snowflaked.throttled_log import ThrottledLog
 
-CLOSE_REASONS = ("malformed", "too_many", "buffers_full", "frame_timeout", "unread_timeout")
+CLOSE_REASONS = ("malformed", "too_many", "buffers_full", "frame_timeout", "unread_timeout", "tls")
 BACKLOG = 4096
 FINISH_TIMEOUT_S = 5.0
 
@@ -43,27 +44,21 @@ class ThriftServer:
         self.latency = Durations()
         self._listener = listener
         self._limits = limits
-        self._holding: set[Connection] = (
-            set()
-        )  # those that hold bytes or wait to close; idle ones cost nothing
+        # Those that hold bytes or wait to close; idle ones cost nothing.
+        self._holding: set[Connection] = set()
+        self._tls: ssl.SSLContext | None = None
         self._server: asyncio.Server | None = None
         self._log = ThrottledLog(log)
         _keep_alive(listener)
 
     async def listen(self, tls: ssl.SSLContext | None) -> None:
         """Call it again to change certificates: the socket and the open connections stay."""
-        before, self._server = (
-            self._server,
-            await asyncio.get_running_loop().create_server(
-                lambda: Connection(self),
-                sock=self._listener.dup(),
-                backlog=BACKLOG,
-                ssl=tls,
-                ssl_handshake_timeout=self._limits.frame_timeout_s if tls else None,
-            ),
+        self._tls = tls
+        self._server = self._server or await asyncio.get_running_loop().create_server(
+            lambda: TlsLayer(self, self._tls) if self._tls else Connection(self),
+            sock=self._listener.dup(),
+            backlog=BACKLOG,
         )
-        if before:
-            before.close()
 
     async def enforce_timeouts(self) -> None:
         """Until it is cancelled."""
@@ -120,8 +115,8 @@ class ThriftServer:
 
     def note_closing(self, connection: Connection, reason: str, detail: str) -> None:
         self.closed[reason] += 1
-        # The first words tell HTTP from SSH and so on, and they are ours, so there are only so many.
-        kind = "".join(filter(str.isalpha, detail[:18]))
+        # The first words tell HTTP from SSH and so on. They, and OpenSSL's reasons, come from fixed sets.
+        kind = detail if detail.startswith("TLS") else "".join(filter(str.isalpha, detail[:18]))
         self._log.warning("Closed the connection from %s: %s", connection.peer, detail, kind=kind)
 
     def _drop(self, connection: Connection, reason: str, detail: str) -> None:

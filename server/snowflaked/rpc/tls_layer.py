@@ -1,0 +1,171 @@
+"""TLS between a socket and its Connection.
+
+The event loop's own TLS does not do here. It shows a connection only after the handshake, so no limit counts
+it before; it tells neither side why a handshake failed; it takes 256 KiB for each connection; and it leaves
+the socket's unsent bytes out of the write buffer's size.
+"""
+
+import asyncio
+import contextlib
+import socket
+import ssl
+from time import monotonic
+from typing import TYPE_CHECKING, cast
+
+from snowflaked.rpc.connection import Connection
+from snowflaked_client._wire.dialect import WireError, detect
+
+if TYPE_CHECKING:
+    from snowflaked.rpc.server import ThriftServer
+
+MAX_HANDSHAKE_BYTES = 65_536
+RECORD_BYTES = 16_384  # a MemoryBIO never shrinks, so no more than this goes through one at a time
+LINGER_S = 1.0  # closing on unread bytes resets the connection, and the client would miss the alert
+
+_HANDSHAKE_RECORD = 0x16
+_WRONG_PROTOCOL_ALERT = b"\x15\x03\x03\x00\x02\x02\x46"
+
+
+class TlsLayer(asyncio.Protocol):
+    """The protocol of the socket, and the transport of the Connection. Flow control passes through."""
+
+    def __init__(self, server: "ThriftServer", context: ssl.SSLContext) -> None:
+        self._server = server
+        self._connection = Connection(server)
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(self._incoming, self._outgoing, server_side=True)
+        self._handshake_bytes = 0
+        self._established = self._closing = False
+
+    def connection_made(self, transport: asyncio.BaseTransport) -> None:
+        self._socket = raw = cast(asyncio.Transport, transport)
+        self.get_extra_info, self.is_closing = raw.get_extra_info, raw.is_closing
+        self.pause_reading, self.resume_reading = raw.pause_reading, raw.resume_reading
+        self.get_write_buffer_size = raw.get_write_buffer_size
+        self.set_write_buffer_limits = raw.set_write_buffer_limits
+        self._connection.connection_made(cast(asyncio.Transport, self))
+        if not self._closing:  # to the server's limits, a handshake is an unfinished message
+            self._connection.unfinished_since_s = monotonic()
+            self._server.account(self._connection, 1)
+
+    def data_received(self, data: bytes) -> None:
+        if self._closing:
+            return
+        if not self._handshake_bytes and data[0] != _HANDSHAKE_RECORD:
+            self._socket.write(_WRONG_PROTOCOL_ALERT)
+            self._refuse(_resemblance(data))
+            return
+        plain: list[bytes] = []
+        ended = False
+        try:
+            for at in range(0, len(data), RECORD_BYTES):
+                size = self._incoming.write(data[at : at + RECORD_BYTES])
+                if not self._established:
+                    self._shake_hands(size)
+                if self._closing or (ended := self._established and self._decrypt(plain)):
+                    break
+        except ssl.SSLError as error:
+            self._refuse(f"TLS failed ({_reason(error)})")
+        self._flush()
+        if plain and not self._closing:
+            self._connection.data_received(b"".join(plain))
+        if ended and not self._closing:
+            self._socket.pause_reading()
+            self._connection.finish()
+
+    def eof_received(self) -> bool:
+        if not self._established or self._closing:
+            return False
+        self._connection.finish()
+        return True
+
+    def pause_writing(self) -> None:
+        self._connection.pause_writing()
+
+    def resume_writing(self) -> None:
+        self._connection.resume_writing()
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._handshake_bytes and not (self._established or self._closing):
+            self._note("it hung up during the TLS handshake, so it may not trust this server's certificate")
+        self._closing = True
+        self._connection.connection_lost(exc)
+        del self._connection  # the two refer to each other, and OpenSSL's memory should not wait for the GC
+
+    def write(self, data: bytes) -> None:
+        if self._closing:
+            return
+        records = []
+        for at in range(0, len(data), RECORD_BYTES):
+            self._tls.write(data[at : at + RECORD_BYTES])
+            records.append(self._outgoing.read())
+        self._socket.write(b"".join(records))
+
+    def close(self) -> None:
+        if self._established and not self._closing:
+            with contextlib.suppress(ssl.SSLError):  # it wants the client's goodbye too, which we do not
+                self._tls.unwrap()
+            self._flush()
+        self._closing = True
+        self._socket.close()
+
+    def abort(self) -> None:
+        self._closing = True
+        self._socket.abort()
+
+    def _shake_hands(self, new_bytes: int) -> None:
+        self._handshake_bytes += new_bytes
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            if self._handshake_bytes > MAX_HANDSHAKE_BYTES:
+                self._refuse(f"its TLS handshake is over {MAX_HANDSHAKE_BYTES >> 10} KiB")
+            else:
+                self._server.account(self._connection, self._handshake_bytes)
+        else:
+            self._established = True
+            self._connection.unfinished_since_s = None
+            self._server.account(self._connection, 0)
+            # We may have nothing to send, and a client with Nagle's algorithm holds its call until our ACK.
+            with contextlib.suppress(AttributeError, OSError):  # only Linux has it
+                self.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
+
+    def _decrypt(self, plain: list[bytes]) -> bool:
+        """Whether the client has said that it will send no more."""
+        with contextlib.suppress(ssl.SSLWantReadError):
+            while self._incoming.pending:
+                if not (chunk := self._tls.read(RECORD_BYTES)):
+                    return True
+                plain.append(chunk)
+        return False
+
+    def _flush(self) -> None:
+        if self._outgoing.pending and not self._socket.is_closing():
+            self._socket.write(self._outgoing.read())
+
+    def _refuse(self, detail: str) -> None:
+        self._note(detail)
+        self._closing = True
+        self._flush()
+        self._connection.unfinished_since_s = None
+        self._socket.write_eof()
+        asyncio.get_running_loop().call_later(LINGER_S, self._socket.abort)
+
+    def _note(self, detail: str) -> None:
+        self._server.note_closing(self._connection, "tls", detail)
+
+
+def _resemblance(start: bytes) -> str:
+    try:
+        what = "it looks like plain Thrift" if detect(start) else "it is not TLS"
+    except WireError as error:
+        what = str(error).partition(", not Thrift")[0]
+    return f"{what}, but this port speaks TLS"
+
+
+def _reason(error: ssl.SSLError) -> str:
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return f"the client's certificate is refused: {error.verify_message}"
+    words = (error.reason or "unknown error").lower().replace("_", " ")
+    _, alert, name = words.partition(" alert ")
+    return f"the client gave up, saying: {name}" if alert else words
