@@ -27,6 +27,7 @@ class Server(Process):
     ) -> None:
         super().__init__(home / "log")
         home.mkdir(parents=True, exist_ok=True)
+        self.program: list[object] = [SNOWFLAKED, "serve"]
         self.flags = list(flags)
         self.env = dict(env or {})
         self.state_dir = home / "state"
@@ -49,7 +50,7 @@ class Server(Process):
     def launch(self) -> Self:
         """Starts the process, and waits for nothing."""
         places = ["--port", self.port, "--http-port", self.http_port, "--state-dir", self.state_dir]
-        self.spawn([SNOWFLAKED, "serve", *places, *self.flags], clean_environment() | self.env)
+        self.spawn([*self.program, *places, *self.flags], clean_environment() | self.env)
         return self
 
     def start(self, *, ready: bool = True) -> Self:

@@ -26,8 +26,7 @@ def test_stubs_of_the_2010_idl_get_ids_from_scripts_serve(new_server, tmp_path, 
     subprocess.run(["thrift", "--gen", "py", "-out", ".", "of_2010.thrift"], cwd=tmp_path, check=True)
     monkeypatch.syspath_prepend(tmp_path)
     server = new_server("--datacenter-id", 3, "--worker-id", 9)
-    spawn = server.spawn
-    server.spawn = lambda command, env: spawn([ROOT / "scripts/serve", *command[2:]], env)
+    server.program = [ROOT / "scripts/serve"]
     server.launch().wait_until(timeout_s=100)
 
     transport = TFramedTransport(TSocket("127.0.0.1", server.port))

@@ -101,8 +101,7 @@ def test_a_client_that_reads_late_loses_nothing(server):
 
 def test_the_limit_on_open_files_bounds_the_connections_and_spares_the_rest(new_server):
     server = new_server()
-    spawn = server.spawn
-    server.spawn = lambda command, env: spawn(["prlimit", "--nofile=220:220", *command], env)
+    server.program[:0] = ["prlimit", "--nofile=220:220"]
     server.start()
     with contextlib.ExitStack() as stack:
         wires = [stack.enter_context(Wire(server)) for _ in range(150)]
