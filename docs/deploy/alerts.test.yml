@@ -269,6 +269,8 @@ tests:
         values: 0x4 1x70
       - series: snowflaked_ledger_gaps_total{job="snowflaked", instance="b", reason="damaged"}
         values: _x5 1x70
+      - series: snowflaked_ledger_gap_open{job="snowflaked", instance="c", reason="disk_error"}
+        values: 0x71 1x10
     alert_rule_test:
       - {alertname: SnowflakedLedgerGaps, eval_time: 4m, exp_alerts: []}
       - alertname: SnowflakedLedgerGaps
@@ -283,6 +285,13 @@ tests:
               summary: "The ledger of b has a gap: damaged."
               runbook_url: docs/operations.md#snowflakedledgergaps
       - {alertname: SnowflakedLedgerGaps, eval_time: 70m, exp_alerts: []}
+      - alertname: SnowflakedLedgerGaps
+        eval_time: 75m
+        exp_alerts:
+          - exp_labels: {job: snowflaked, instance: c, severity: warning, reason: disk_error}
+            exp_annotations:
+              summary: "The ledger of c has a gap: disk_error."
+              runbook_url: docs/operations.md#snowflakedledgergaps
 
   - name: the layout's last year fires once for all servers
     interval: 1m

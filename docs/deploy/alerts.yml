@@ -95,6 +95,7 @@ groups:
         expr: |
           increase(snowflaked_ledger_gaps_total[1h]) > 0
           or (snowflaked_ledger_gaps_total > 0 unless snowflaked_ledger_gaps_total offset 1h)
+          or snowflaked_ledger_gap_open == 1
         labels: {severity: warning}
         annotations:
           summary: "The ledger of {{ $labels.instance }} has a gap: {{ $labels.reason }}."

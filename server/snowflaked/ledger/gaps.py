@@ -13,18 +13,18 @@ class Gaps:
 
     def __init__(self) -> None:
         self.counts: dict[Reason, int] = dict.fromkeys(get_args(Reason), 0)
-        self._lasting: set[Reason] = set()
+        self.lasting: set[Reason] = set()
 
     def add(self, reason: Reason, message: str) -> None:
         self.counts[reason] += 1
         log.warning("The ledger has a gap, in which its answer is unknown: %s", message)
 
     def open(self, reason: Reason, message: str) -> None:
-        if reason not in self._lasting:
-            self._lasting.add(reason)
+        if reason not in self.lasting:
+            self.lasting.add(reason)
             self.add(reason, message)
 
     def close(self) -> None:
-        if self._lasting:
-            self._lasting.clear()
+        if self.lasting:
+            self.lasting.clear()
             log.info("The ledger is recording again.")

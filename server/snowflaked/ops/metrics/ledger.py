@@ -17,9 +17,13 @@ class LedgerCollector(Collector):
         gaps = CounterMetricFamily(
             "snowflaked_ledger_gaps", "Faults that cost the ledger some of its coverage.", labels=["reason"]
         )
+        lasting = GaugeMetricFamily(
+            "snowflaked_ledger_gap_open", "1 while such a fault lasts.", labels=["reason"]
+        )
         for reason, count in ledger.gaps.counts.items():
             gaps.add_metric([reason], count)
-        yield gaps
+            lasting.add_metric([reason], reason in ledger.gaps.lasting)
+        yield from (gaps, lasting)
         yield CounterMetricFamily("snowflaked_ledger_ids", "IDs packed into bitmaps.", ledger.recorded_ids)
         yield CounterMetricFamily(
             "snowflaked_ledger_bitmap_bytes",
