@@ -48,6 +48,6 @@ def _reading(*files: Path | None) -> Iterator[None]:
         if isinstance(error, ssl.SSLError):
             reason = (error.reason or "not the expected PEM").lower().replace("_", " ")
         raise UserError(
-            f"Cannot load {names} for TLS: {reason}. Give readable PEM files, with a key"
-            " that matches its certificate and has no passphrase."
+            f"Cannot load {names} for TLS: {reason}. Give readable PEM files (ASCII, not DER or UTF-16),"
+            " with a key that matches its certificate and has no passphrase."
         ) from None

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import json
 import logging
+import socket
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,8 +18,10 @@ from kazoo.security import Permissions, make_digest_acl_credential
 from harness.certificates import Authority
 from harness.processes import free_port, wait_for
 from harness.zookeeper import ZooKeeper
+from snowflaked.tls import server_context
 from snowflaked.zookeeper import Session
 from snowflaked_client import Client, ZooKeeperConfig
+from snowflaked_client._zookeeper import new_kazoo
 
 PASSWORD = "horse:battery staple"
 LOGIN = f"ids:{PASSWORD}"
@@ -212,6 +216,20 @@ def test_a_server_and_a_client_use_mutual_tls_and_the_certificate_is_no_login(
     assert "Connecting to" in caplog.text
     assert PASSWORD not in caplog.text + repr(config)
     assert_protected(secure.plain, chroot, *made)
+
+
+def test_a_reply_that_is_already_decrypted_is_not_waited_for(tmp_path):
+    ca = Authority(tmp_path)
+    context = server_context(*ca.issue(), None)
+    handler = new_kazoo(ZooKeeperConfig("127.0.0.1", tls_ca=ca.cert)).handler
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(20)
+        accepted = pool.submit(lambda: context.wrap_socket(listener.accept()[0], server_side=True))
+        near = handler.create_connection(address=listener.getsockname(), hostname="127.0.0.1", timeout=20)
+        with near, accepted.result() as far:
+            far.sendall(b"first second")
+            assert near.recv(6) == b"first "
+            assert handler.select([near], [], [], 1)[0] == [near]
 
 
 def test_bursts_of_replies_and_large_znodes_arrive_under_tls(secure, chroot):

@@ -13,16 +13,9 @@ from kazoo.retry import KazooRetry
 from snowflaked_client._zookeeper import SESSION_TIMEOUT_S, ZooKeeperConfig
 
 
-class _Secret(str):
-    """kazoo puts the repr of a request into its log, and the login is a request."""
-
-    def __repr__(self) -> str:
-        return "<hidden>"
-
-
 class _Log(logging.LoggerAdapter[logging.Logger]):
-    """Drops the debug lines, which print every znode and ACL. Keeps the reason for a failed connection, which
-    kazoo tells to nobody but its log."""
+    """Drops the debug lines, which print the login and every znode. Keeps the reason for a failed
+    connection, which kazoo tells to nobody but its log."""
 
     last_failure = ""
 
@@ -63,7 +56,7 @@ def new_client(config: ZooKeeperConfig, hosts: str, logger: logging.Logger | Non
         hosts=hosts,
         timeout=SESSION_TIMEOUT_S,
         connection_retry=KazooRetry(max_tries=-1, delay=0.05, max_delay=1.0),
-        auth_data=[("digest", _Secret(config.auth))] if config.auth else None,
+        auth_data=[("digest", config.auth)] if config.auth else None,
         handler=_TlsHandler(config) if config.tls_ca else None,
         use_ssl=bool(config.tls_ca),
         logger=_Log(logger or logging.getLogger("kazoo.client")),
