@@ -4,6 +4,7 @@ import contextlib
 import json
 import shutil
 import signal
+import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ import click
 
 from harness.processes import Process
 from harness.server import Server
+from snowflaked_client.errors import SnowflakedError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -46,8 +48,9 @@ def workspace(name: str) -> Iterator[Workspace]:
     try:
         with space.on_exit:
             yield space
-    except (OSError, RuntimeError) as error:  # how the harness says that a process did not come up
-        fail(f"Could not run the {name}: {error}")
+    except (OSError, RuntimeError, SnowflakedError) as error:  # a process did not come up
+        click.echo(f"Error: scripts/{name} could not run: {error}", err=True)
+        sys.exit(2)
     finally:
         if space.keep:
             click.echo(f"The logs are kept in {space.home}", err=True)
@@ -55,9 +58,13 @@ def workspace(name: str) -> Iterator[Workspace]:
             shutil.rmtree(space.home, ignore_errors=True)
 
 
-def fail(message: str) -> NoReturn:
-    click.echo(f"Error: {message}", err=True)
-    sys.exit(2)
+def stop_cleanly(server: Server) -> str | None:
+    """Sends SIGTERM. Returns what was wrong with the exit, if anything."""
+    try:
+        status = server.stop()
+    except subprocess.TimeoutExpired as error:
+        return f"The server still ran {error.timeout:.0f} s after SIGTERM: see {server.log_file}."
+    return f"The server exited with {status}: see {server.log_file}." if status else None
 
 
 def tracebacks(servers: Iterable[Server]) -> list[str]:

@@ -1,5 +1,6 @@
 """Threads that repeat a piece of work at a steady rate."""
 
+import random
 import threading
 import time
 from collections import Counter
@@ -41,4 +42,5 @@ class Pacer:
                 self.errors[f"{name}: {detail}"] += 1
             else:
                 self.done[name] += 1
-            due_s = max(due_s + every_s, time.monotonic())
+            # Uneven steps: two threads on a fixed beat might never ask in the same millisecond.
+            due_s = max(due_s + every_s * random.uniform(0.5, 1.5), time.monotonic())

@@ -34,7 +34,7 @@ def test_an_interrupted_run_leaves_nothing_behind(trial):
     trial.send(signal.SIGINT)
     assert trial.wait() != 0
     assert "Traceback" not in trial.log()
-    assert not trial.leftovers()
+    wait_for(lambda: not trial.leftovers(), "the last process to end")
 
 
 def test_a_seed_always_gives_the_same_plan():

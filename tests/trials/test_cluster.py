@@ -62,4 +62,4 @@ def test_ctrl_c_during_the_start_cleans_up(trial):
     wait_for(trial.children, "ZooKeeper")
     trial.send(signal.SIGINT)
     assert trial.wait() == 0
-    assert not trial.leftovers()
+    wait_for(lambda: not trial.leftovers(), "the last process to end")

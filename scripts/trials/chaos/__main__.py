@@ -30,7 +30,7 @@ SILENCE_TIMEOUT_S = 30
 @click.option(
     "--faults", type=click.IntRange(1, 100_000), default=2 * len(KINDS), help=f"{len(KINDS)} has every kind."
 )
-@click.option("--ids", type=click.IntRange(1, 10**11), default=10_000_000, help="The fewest IDs to collect.")
+@click.option("--ids", type=click.IntRange(1, 10**10), default=10_000_000, help="The fewest IDs to collect.")
 @json_option
 def main(seed: int, faults: int, ids: int, as_json: bool) -> None:
     """Breaks a cluster under load, and checks every ID.

@@ -10,6 +10,7 @@ from harness.processes import wait_for
 from harness.server import Server
 from harness.zookeeper import ZooKeeper
 from trials.chaos.fleet import LEASE_S, MAX_SKEW_S, Broken, Fleet
+from trials.frame import stop_cleanly
 
 HUGE_STEPS_S = (60, 3600, 86_400, 10 * 365 * 86_400)
 SMALL_STEPS_S = (0.005, 0.3, 1.0, MAX_SKEW_S - 0.2)  # under and over the rollback that calls wait out
@@ -57,8 +58,8 @@ def _wipe(_: Fleet, server: Server, __: Random) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _restart(_: Fleet, server: Server, __: Random) -> Iterator[None]:
-    if status := server.stop():
-        raise Broken(f"A server exited with {status} on SIGTERM: see {server.log_file}.")
+    if problem := stop_cleanly(server):
+        raise Broken(problem)
     yield
     server.launch()
 

@@ -4,12 +4,17 @@ from harness.processes import wait_for
 from harness.proxy import Proxy
 from harness.server import Server
 from harness.zookeeper import ensemble
+from snowflaked.cli.cluster import live_servers
+from snowflaked.errors import UserError
+from snowflaked_client import ZooKeeperConfig
+from snowflaked_client.errors import Unavailable
 from trials.frame import Workspace
 
 SERVERS = 5
 SLOTS = SERVERS - 1  # one server always waits, and takes a slot the moment that it is free
 LEASE_S = 2.0
 MAX_SKEW_S = 3.0  # over the lease, so that a clock that passes the check can take a live holder's slot
+SESSION_MS = 2000  # so that a pause or a cut link ends the ZooKeeper session too
 RECOVERY_TIMEOUT_S = 60
 
 
@@ -41,6 +46,7 @@ class Fleet:
 
     def start(self) -> None:
         for node in self.nodes:
+            node.settings["maxSessionTimeout"] = SESSION_MS
             node.launch()
         for node in self.nodes:
             node.wait_until_serving()
@@ -48,7 +54,7 @@ class Fleet:
             server.launch()
 
     def wait_until_whole(self) -> list[Server]:
-        """Until everything is up and every slot is served. Returns the servers, the one that waits last."""
+        """Until all is up, and each slot's holder is ready and in discovery. Returns the holders first."""
         try:
             return wait_for(self._if_whole, timeout_s=RECOVERY_TIMEOUT_S)
         except TimeoutError:
@@ -56,7 +62,7 @@ class Fleet:
             answers = [server.http("/readyz")[1].strip() for server in self.servers]
             raise Broken(
                 f"Service was not back {RECOVERY_TIMEOUT_S} s after the faults ended. ZooKeeper's nodes are"
-                f" {modes}, and the servers say {answers}."
+                f" {modes}, discovery lists {self._discovered()}, and the servers say {answers}."
             ) from None
 
     def _if_whole(self) -> list[Server] | None:
@@ -70,5 +76,12 @@ class Fleet:
             statuses[server] = server.http("/readyz")[0]
             if not statuses[server]:
                 return None
-        ready = [server for server in self.servers if statuses[server] == 200]
-        return sorted(self.servers, key=statuses.__getitem__) if len(ready) == SLOTS else None
+        ready = {server.address for server in self.servers if statuses[server] == 200}
+        whole = len(ready) == SLOTS and ready == self._discovered()
+        return sorted(self.servers, key=statuses.__getitem__) if whole else None
+
+    def _discovered(self) -> set[str]:
+        try:
+            return {str(server.address) for server in live_servers(ZooKeeperConfig(self.hosts))}
+        except (Unavailable, UserError):
+            return set()

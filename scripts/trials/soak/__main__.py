@@ -1,5 +1,6 @@
 """scripts/soak."""
 
+import contextlib
 import math
 import sys
 import time
@@ -11,7 +12,7 @@ import click
 
 from snowflaked.cli.options import json_option
 from snowflaked.setting_types import number
-from trials.frame import conclude, markdown_table, tracebacks, workspace
+from trials.frame import conclude, markdown_table, stop_cleanly, tracebacks, workspace
 from trials.pacing import Pacer
 from trials.soak.bad_input import BadInput
 from trials.soak.flatness import RULES, Period, Verdict, judge
@@ -19,7 +20,7 @@ from trials.soak.load import Load
 from trials.soak.rig import Rig
 
 FEWEST_PERIODS = 8
-SAMPLE_EVERY_S = 0.13  # out of step with every part of the load
+SAMPLE_EVERY_S = 0.1
 
 
 @click.command(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -39,9 +40,11 @@ def main(minutes: float, as_json: bool) -> None:
         load.start(pacer)
         BadInput(rig).start(pacer)
         periods = list(_watch(rig, load, minutes))
+        if not rig.server.running:
+            rig.clients.close()  # or each would retry until its deadline
         pacer.stop()
-        status, found = rig.server.stop(), load.ids.check()
-        failures = [f"The server exited with {status}: see {rig.server.log_file}."] if status else []
+        problem, found = stop_cleanly(rig.server), load.ids.check()
+        failures = [problem] if problem else []
         failures += found.failures() + tracebacks([rig.server]) + pacer.failures()
         space.keep = bool(failures)
     verdicts = judge(periods) if len(periods) >= FEWEST_PERIODS else {}
@@ -69,14 +72,14 @@ def _watch(rig: Rig, load: Load, minutes: float) -> Iterator[Period]:
     count, started_s = max(math.ceil(minutes), FEWEST_PERIODS), time.monotonic()
     for place in range(1, count + 1):
         minute, ids_before = minutes * place / count, load.ids.count
-        memory: list[float] = []
-        descriptors: list[int] = []
-        while not memory or time.monotonic() < started_s + 60 * minute:
+        samples: list[tuple[float, int]] = []
+        while not samples or time.monotonic() < started_s + 60 * minute:
             if not rig.server.running:
                 return
-            memory.append(rig.resident_mib())
-            descriptors.append(rig.descriptors())
+            with contextlib.suppress(PermissionError):  # it has died just now
+                samples.append((rig.resident_mib(), rig.descriptors()))
             time.sleep(SAMPLE_EVERY_S)
+        memory, descriptors = zip(*samples, strict=True)
         latencies_s, load.latencies_s = load.latencies_s, []
         # With no answer in a whole period, the call under way has taken at least that long.
         p99_s = sorted(latencies_s)[len(latencies_s) * 99 // 100] if latencies_s else 60 * minutes / count

@@ -1,5 +1,6 @@
 """A clustered server with every feature on, and the ways to reach it."""
 
+import contextlib
 import secrets
 import socket
 import ssl
@@ -33,14 +34,14 @@ class Rig:
                 *("--ledger-days", LEDGER_MINUTES / 1440),
             )
         ).start()
-        self._space = space
+        self.clients = space.on_exit.enter_context(contextlib.ExitStack())
 
     def client(self, useragent: str) -> Client:
         token = self.server.admin_token
         client = Client(
             self.server.address, useragent=useragent, tls=self.tls, admin_token=token, timeout_s=20
         )
-        return self._space.on_exit.enter_context(client)
+        return self.clients.enter_context(client)
 
     def plain_socket(self, port: int | None = None) -> socket.socket:
         return socket.create_connection(("127.0.0.1", port or self.server.port), 20)
