@@ -13,8 +13,8 @@ from snowflaked_client._servers import Server, Servers
 from snowflaked_client._settings import Settings
 from snowflaked_client._zookeeper import (
     SESSION_TIMEOUT_S,
-    LiveServer,
     ZooKeeperConfig,
+    live_servers_among,
     new_kazoo,
     root_path,
     why_unconnected,
@@ -94,22 +94,18 @@ class Directory:
             self._wake.wait(REFRESH_S if lost_at is None else RETRY_S)
 
     def _read(self, kazoo: Any, config: ZooKeeperConfig) -> bool:
-        """Reads the list and sets every watch anew, since kazoo drops them with each connection."""
-        from kazoo.exceptions import KazooException, NoNodeError
+        """Reads the list and sets the watches anew, since kazoo drops them with each connection."""
+        from kazoo.exceptions import KazooException
 
-        path, bodies = root_path(config) + "/servers", []
+        path, names = root_path(config) + "/servers", []
         try:
             if kazoo.exists_async(path, self._on_event).get(timeout=READ_TIMEOUT_S):
                 names = kazoo.get_children_async(path, self._on_event).get(timeout=READ_TIMEOUT_S)
-                # Each child is watched too: one can be replaced under its name, with another address.
-                for read in [kazoo.get_async(f"{path}/{name}", self._on_event) for name in sorted(names)]:
-                    with contextlib.suppress(NoNodeError):
-                        bodies.append(read.get(timeout=READ_TIMEOUT_S)[0] or b"")
         except (KazooException, kazoo.handler.timeout_exception) as error:
             self.problem = f"ZooKeeper at {config.hosts} did not let {path} be read: {error!r}."
             return False
         self.problem = f"ZooKeeper lists none in {path}. Is a server running with --zookeeper {config.hosts}?"
-        live = filter(None, map(LiveServer.from_json, bodies))
+        live = live_servers_among(names)
         # An empty list more often means that the servers lost their sessions than that all of them are gone.
         if datacenters := {server.address: server.datacenter_id for server in live}:
             self.servers.replace(datacenters)

@@ -1,8 +1,10 @@
 """How to reach a cluster's ZooKeeper, and where its servers announce themselves."""
 
-import json
+import contextlib
+import functools
 import os
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -12,7 +14,6 @@ if TYPE_CHECKING:
     import logging
 
 SESSION_TIMEOUT_S = 10.0
-SERVER_FORMAT = 1
 
 _CHROOT = re.compile(r"(/(?!\.\.?(/|$))[A-Za-z0-9_.:@=+-]+)*")
 
@@ -79,22 +80,28 @@ def why_unconnected(kazoo: Any) -> str:
 
 
 class LiveServer(NamedTuple):
-    """The body of the ephemeral znode `<root>/servers/<datacenter>-<worker>`, which anyone may read."""
+    """An ephemeral child of `<root>/servers`, which anyone may read.
+
+    Its name says all, so that following 1,024 servers takes one listing and one watch, not 1,024 of each.
+    """
 
     address: Address
     datacenter_id: int
     worker_id: int
 
-    def to_json(self) -> bytes:
-        return json.dumps({"format": SERVER_FORMAT, **self._asdict(), "address": str(self.address)}).encode()
+    @property
+    def znode_name(self) -> str:
+        return f"{self.datacenter_id}-{self.worker_id}@{self.address}"
 
-    @classmethod
-    def from_json(cls, data: bytes) -> "LiveServer | None":
-        """None for a body that is damaged, or of a newer format."""
-        try:
-            body = json.loads(data)
-            if body["format"] != SERVER_FORMAT:
-                return None
-            return cls(parse_address(body["address"]), int(body["datacenter_id"]), int(body["worker_id"]))
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
-            return None
+
+def live_servers_among(znode_names: Iterable[str]) -> list[LiveServer]:
+    """A later format has names of another shape, which are passed over."""
+    return sorted(filter(None, map(_live_server, znode_names)))
+
+
+@functools.lru_cache(maxsize=4096)  # every change lists every name
+def _live_server(znode_name: str) -> LiveServer | None:
+    if named := re.fullmatch(r"([0-9]{1,5})-([0-9]{1,5})@(.+)", znode_name):
+        with contextlib.suppress(ValueError):
+            return LiveServer(parse_address(named[3]), int(named[1]), int(named[2]))
+    return None

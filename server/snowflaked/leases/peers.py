@@ -9,6 +9,7 @@ import secrets
 import ssl
 from collections.abc import Awaitable, Callable
 
+from snowflaked.leases.presence import read_live_servers
 from snowflaked.throttled_log import ThrottledLog
 from snowflaked.times import monotonic_ms
 from snowflaked.zookeeper import Session, Unreachable
@@ -39,13 +40,11 @@ class Peers:
         self._own_address = own_address
         self._tls = tls
         self._on_change = on_change
-        self._known: dict[str, LiveServer | None] = {}
-        self._watches: dict[str, Callable[[], None]] = {}
         self._stale = asyncio.Event()
         self._loaded = asyncio.Event()
         self._probe = f"{session.root}/clock/{secrets.token_hex(8)}"
         self._log = ThrottledLog(log)
-        session.on_connect(self._forget_all)
+        session.on_connect(self._stale.set)
 
     async def follow(self) -> None:
         self._stale.set()
@@ -53,10 +52,14 @@ class Peers:
             await self._stale.wait()
             self._stale.clear()
             try:
-                await self._load()
+                self.live = await read_live_servers(self._session, self._stale.set)
             except Unreachable:
                 self._stale.set()
-            await asyncio.sleep(0.1)  # a fleet that restarts makes a burst of changes
+            else:
+                self._loaded.set()
+                self._on_change(self.live)
+            # A fleet that restarts makes a burst of changes, and every server lists every other each time.
+            await asyncio.sleep(max(0.1, len(self.live) / 200))
 
     async def clock_offsets(self) -> list[int]:
         """Each clock in reach, less our monotonic one. ZooKeeper's counts twice to break a tie."""
@@ -64,39 +67,6 @@ class Peers:
             _offset(self._zookeeper_time, ZOOKEEPER_TIMEOUT_S), self._peer_offsets()
         )
         return peers + zookeeper * (1 + len(peers) % 2)
-
-    async def _load(self) -> None:
-        folder = f"{self._session.root}/servers"
-        names = await self._session.children(folder, self._stale.set)
-        for name in self._known.keys() - names:
-            del self._known[name]
-        # Only what changed is read: with 1,024 servers, all reading all would be a million reads a change.
-        for name in names:
-            if name not in self._known:
-                await self._read(folder, name)
-        self.live = sorted(filter(None, self._known.values()))
-        self._loaded.set()
-        self._on_change(self.live)
-
-    async def _read(self, folder: str, name: str) -> None:
-        # kazoo delivers replies and watches on two threads, so the watch can fire before the read returns.
-        self._known[name] = znode = None
-        watch = self._watches.setdefault(name, functools.partial(self._forget, name))
-        try:
-            znode = await self._session.get(f"{folder}/{name}", watch)
-        finally:
-            if znode and name in self._known:
-                self._known[name] = LiveServer.from_json(znode.data)
-            else:
-                self._known.pop(name, None)
-
-    def _forget(self, name: str) -> None:
-        self._known.pop(name, None)
-        self._stale.set()
-
-    def _forget_all(self) -> None:
-        self._known.clear()
-        self._stale.set()
 
     async def _peer_offsets(self) -> list[int]:
         if self._session.connected:
