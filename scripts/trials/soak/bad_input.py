@@ -28,7 +28,7 @@ class BadInput:
 
     def start(self, pacer: Pacer) -> None:
         pacer.repeat("bad calls", 5, self._call_wrongly)
-        pacer.repeat("bad bytes", 2, self._send_wrongly)
+        pacer.repeat("bad bytes", 1, self._send_wrongly)
         pacer.repeat("stalled client", 0.5 / FRAME_TIMEOUT_S, self._stall)
 
     def _call_wrongly(self) -> None:

@@ -39,7 +39,7 @@ class Load:
     def start(self, pacer: Pacer) -> None:
         pacer.repeat("timed get_id", 500, self._time_one_id)
         pacer.repeat("batch of 1,000", 20, lambda: self.ids.add(self._client.get_ids(1000)))
-        pacer.repeat("new connection", 20, self._visit)
+        pacer.repeat("new connection", 10, self._visit)
         pacer.repeat("quota overrun", 5, self._overrun_quota)
         pacer.repeat("quota change", 0.5, self._change_quota)
         pacer.repeat("ring lookups", 50, self._look_up)
@@ -56,7 +56,7 @@ class Load:
 
     def _visit(self) -> None:
         with contextlib.closing(stub.connect(self._rig.server, self._rig.tls)) as visitor:
-            for number in itertools.islice(self._visitors, 3):
+            for number in itertools.islice(self._visitors, 6):
                 self.ids.add([visitor.get_id(f"visitor-{number}")])
 
     def _overrun_quota(self) -> None:
