@@ -8,12 +8,17 @@ from kazoo.client import KazooClient
 from harness.processes import free_port, wait_for
 from harness.zookeeper import ZooKeeper
 from snowflaked_client import Client, DeadlineExceeded, _directory
-from snowflaked_client._address import parse_address
-from snowflaked_client._zookeeper import LiveServer
 
 
-def body(server, datacenter_id=1):
-    return LiveServer(parse_address(server.address), datacenter_id, 0).to_json()
+def child(folder, server, datacenter_id=1):
+    return f"{folder}/{datacenter_id}-0@{server.address}"
+
+
+def replace(kazoo, old, new):
+    swap = kazoo.transaction()
+    swap.delete(old)
+    swap.create(new)
+    swap.commit()
 
 
 def workers(client):
@@ -28,35 +33,32 @@ def folder(chroot):
 def test_the_list_follows_servers_that_come_move_and_go(connect, kazoo, hosts, folder, trio):
     client = connect(trio[2].address, zookeeper=hosts)
     assert workers(client) == {3}
-    kazoo.create(f"{folder}/1-1", body(trio[0]), makepath=True)
+    kazoo.create(child(folder, trio[0]), makepath=True)
     wait_for(lambda: workers(client) == {1})
-    for child, junk in enumerate([b"", b"\xff", b"[]", b'{"format": 2}']):
-        kazoo.create(f"{folder}/junk-{child}", junk)
-    kazoo.create(f"{folder}/1-2", body(trio[1]))
+    for junk in ("junk", "1-1@", "1-1@a:b", f"v2-1-1@{trio[2].address}"):
+        kazoo.create(f"{folder}/{junk}")
+    kazoo.create(child(folder, trio[1]))
     wait_for(lambda: workers(client) == {1, 2})
-    swap = kazoo.transaction()
-    swap.delete(f"{folder}/1-2")
-    swap.create(f"{folder}/1-2", body(trio[2]))
-    swap.commit()
+    replace(kazoo, child(folder, trio[1]), child(folder, trio[2]))
     wait_for(lambda: workers(client) == {1, 3})
-    kazoo.delete(f"{folder}/1-1")
+    kazoo.delete(child(folder, trio[0]))
     wait_for(lambda: workers(client) == {3})
 
 
 def test_the_datacenters_come_from_zookeeper(kazoo, hosts, folder, trio):
     for server, datacenter_id in zip(trio, (7, 8, 8), strict=True):
-        kazoo.create(f"{folder}/{server.port}", body(server, datacenter_id), makepath=True)
+        kazoo.create(child(folder, server, datacenter_id), makepath=True)
     with Client(zookeeper=hosts, datacenter_id=8) as client:
         assert workers(client) == {2, 3}
 
 
 def test_an_empty_list_does_not_replace_the_last_one(kazoo, hosts, folder, trio):
-    kazoo.create(f"{folder}/1-1", body(trio[0]), makepath=True)
+    kazoo.create(child(folder, trio[0]), makepath=True)
     with Client(zookeeper=hosts) as client:
         assert workers(client) == {1}
         kazoo.delete(folder, recursive=True)
         assert {client.get_worker_id() for _ in range(1000)} == {1}
-        kazoo.create(f"{folder}/1-2", body(trio[1]), makepath=True)
+        kazoo.create(child(folder, trio[1]), makepath=True)
         wait_for(lambda: workers(client) == {2})
 
 
@@ -73,7 +75,7 @@ def test_with_no_server_to_find_the_error_says_why(hosts):
 
 
 def test_closing_ends_every_thread(kazoo, hosts, folder, trio):
-    kazoo.create(f"{folder}/1-1", body(trio[0]), makepath=True)
+    kazoo.create(child(folder, trio[0]), makepath=True)
     before = set(threading.enumerate())
     with Client(zookeeper=hosts) as client:
         client.get_id()
@@ -91,16 +93,16 @@ def test_after_a_fork_both_processes_go_on_following(kazoo, hosts, folder, trio)
         wait_for(lambda: workers(client) == {2})
         client.close()
 
-    kazoo.create(f"{folder}/1-1", body(trio[0]), makepath=True)
+    kazoo.create(child(folder, trio[0]), makepath=True)
     with Client(zookeeper=hosts) as client:
         client.get_id()
-        child = context.Process(target=follow)
-        child.start()
+        forked = context.Process(target=follow)
+        forked.start()
         assert started.wait(30)
-        kazoo.set(f"{folder}/1-1", body(trio[1]))
-        child.join()
-        assert child.exitcode == 0
-        kazoo.set(f"{folder}/1-1", body(trio[2]))
+        replace(kazoo, child(folder, trio[0]), child(folder, trio[1]))
+        forked.join()
+        assert forked.exitcode == 0
+        replace(kazoo, child(folder, trio[1]), child(folder, trio[2]))
         wait_for(lambda: workers(client) == {3})
 
 
@@ -110,7 +112,7 @@ def test_the_list_outlasts_an_outage_and_follows_a_rebuilt_ensemble(tmp_path, tr
         writer.start()
         for _ in range(writes):  # raises the zxid past any that the new ensemble will reach
             writer.set_async("/", b"")
-        writer.create("/snowflaked/servers/1-1", body(server), makepath=True)
+        writer.create(child("/snowflaked/servers", server), makepath=True)
         writer.stop()
         writer.close()
 

@@ -17,7 +17,7 @@ def slot(kazoo, chroot):
 
 @pytest.fixture
 def live(kazoo, chroot):
-    return lambda: sorted(kazoo.get_children(f"{chroot}/snowflaked/servers"))
+    return lambda: kazoo.exists(path := f"{chroot}/snowflaked/servers") and kazoo.get_children(path)
 
 
 def not_ready(server, words):
@@ -60,7 +60,7 @@ def test_servers_take_their_own_slots_and_a_clean_stop_frees_one_at_once(
 
 def test_a_stopping_server_leaves_discovery_before_it_drains(new_server, hosts, stub, slot, live):
     server = new_server("--zookeeper", hosts, "--drain-s", 600).start()
-    wait_for(lambda: live() == ["0-0"])
+    wait_for(lambda: live() == [f"0-0@{server.address}"])
     server.send(15)
     wait_for(lambda: live() == [])
     last_ms = Layout().decompose(stub(server).get_id("a")).timestamp_ms
@@ -179,8 +179,11 @@ def test_a_slot_that_is_newer_or_damaged_is_passed_over_untouched(
     assert {path: kazoo.get(path)[0] for path in bodies} == bodies
 
 
-def test_a_holder_recreates_its_znodes_when_they_are_deleted(new_server, hosts, kazoo, chroot, stub, slot):
+def test_a_holder_recreates_its_znodes_when_they_are_deleted(new_server, hosts, kazoo, chroot, live, slot):
     server = new_server("--zookeeper", hosts, "--lease-s", 6).start()
+    wait_for(live)
+    waiter = new_server("--zookeeper", hosts, "--worker-id", 0).start(ready=False)
+    not_ready(waiter, "is held by")  # it looks four times as often as the holder
     cluster = kazoo.get(f"{chroot}/snowflaked/cluster")[0]
     for name in ("cluster", "slots/0-0"):
         kazoo.delete(f"{chroot}/snowflaked/{name}")
@@ -204,7 +207,7 @@ def test_a_release_needs_force_and_a_holder_that_looks_dead(
     assert "never been claimed" in cli(*release, "0-9", "--force", status=2).stderr
     last = stub(server).get_id("a")
     server.kill()
-    kazoo.delete(f"{chroot}/snowflaked/servers/0-0")  # as the session's end would, some seconds later
+    kazoo.delete(f"{chroot}/snowflaked/servers/{live()[0]}")  # as the session's end soon would
     heir = new_server("--zookeeper", hosts, "--worker-id", 0).launch()
     wait_for(lambda: "DUPLICATE IDs" in cli(*release, "0-0", status=2).stderr)
     assert "Released slot 0-0" in cli(*release, "0-0", "--force").stdout

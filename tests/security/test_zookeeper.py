@@ -88,7 +88,7 @@ def use_everything(server):
     with Client(server.address, admin_token=server.admin_token, timeout_s=20) as client:
         client.put_ring("cache", ["a", "b"])
         client.put_quota("batch", 100)
-    return "cluster", "slots/0-0", "servers/0-0", "rings/cache", "quotas/batch", "clock"
+    return "cluster", "slots/0-0", f"servers/0-0@{server.address}", "rings/cache", "quotas/batch", "clock"
 
 
 def test_a_login_protects_every_znode_and_leaves_discovery_and_the_2010_registry_open(
@@ -98,7 +98,7 @@ def test_a_login_protects_every_znode_and_leaves_discovery_and_the_2010_registry
     flags = ["--zookeeper", hosts, "--snowflake-registry", registry, "--log-level", "debug"]
     server = new_server(*flags, *login).start()
     made = use_everything(server)
-    wait_for(lambda: kazoo.exists(f"{chroot}/snowflaked/servers/0-0"))
+    wait_for(lambda: kazoo.exists(f"{chroot}/snowflaked/servers/0-0@{server.address}"))
     assert_protected(zookeeper.address, chroot, *made)
 
     with Client(zookeeper=hosts, timeout_s=20) as client:
@@ -108,8 +108,8 @@ def test_a_login_protects_every_znode_and_leaves_discovery_and_the_2010_registry
     for forbidden in (
         lambda: kazoo.get(f"{chroot}/snowflaked/slots/0-0"),
         lambda: kazoo.create(f"{servers}/0-9"),
-        lambda: kazoo.set(f"{servers}/0-0", b""),
-        lambda: kazoo.delete(f"{servers}/0-0"),
+        lambda: kazoo.set(f"{servers}/0-0@{server.address}", b""),
+        lambda: kazoo.delete(f"{servers}/0-0@{server.address}"),
         lambda: kazoo.create(f"{chroot}/other"),
         lambda: kazoo.set(f"{registry}/0", b""),
     ):

@@ -47,10 +47,7 @@ async def read_cluster(session: "Session") -> "ClusterRecord":
     return ClusterRecord.from_json(znode.data, path)
 
 
-async def read_live_servers(session: "Session") -> list[LiveServer]:
-    znodes = await session.get_children(f"{session.root}/servers")
-    return sorted(filter(None, (LiveServer.from_json(znode.data) for znode in znodes.values())))
-
-
 def live_servers(config: ZooKeeperConfig) -> list[LiveServer]:
+    from snowflaked.leases.presence import read_live_servers
+
     return with_session(config, read_live_servers)

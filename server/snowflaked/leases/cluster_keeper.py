@@ -90,10 +90,10 @@ class ClusterKeeper(Keeper):
 
     async def stop(self) -> None:
         try:
-            await asyncio.wait_for(self.session.sync(), 1)
+            await asyncio.wait_for(self.session.check_access(), 1)
         except (Unavailable, TimeoutError):
             self.holder.stop_stamping()
-            log.warning("ZooKeeper is out of reach, so any lease stays on disk for the next start")
+            log.warning("ZooKeeper cannot be used, so any lease stays on disk for the next start")
             return
         try:
             await super().stop()

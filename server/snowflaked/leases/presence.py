@@ -1,13 +1,20 @@
 """The ephemeral znodes that say "alive now": ours for discovery, and the one in the 2010 registry."""
 
 import logging
+from collections.abc import Callable
 
 from snowflaked.ids.layout import Slot
 from snowflaked.zookeeper import Session
 from snowflaked_client._address import Address
-from snowflaked_client._zookeeper import LiveServer
+from snowflaked_client._zookeeper import LiveServer, live_servers_among
+
+_BODY = b'{"format": 1}'
 
 log = logging.getLogger(__name__)
+
+
+async def read_live_servers(session: Session, watch: Callable[[], None] | None = None) -> list[LiveServer]:
+    return live_servers_among(await session.children(f"{session.root}/servers", watch))
 
 
 class Presence:
@@ -20,12 +27,11 @@ class Presence:
 
     async def show(self, slot: Slot | None) -> None:
         """Puts the server into discovery under this slot alone, or takes it out."""
-        if self._shown not in (None, slot):
-            await self._drop(f"{self._session.root}/servers/{self._shown}")
+        if self._shown and self._shown != slot:
+            await self._drop(self._path(self._shown))
         self._shown = slot
         if slot:
-            body = LiveServer(self._address, *slot).to_json()
-            await self._hold(f"{self._session.root}/servers/{slot}", body, evict=True)
+            await self._hold(self._path(slot), _BODY)
 
     async def reserve(self, slot: Slot) -> bool:
         if self._registry is None:
@@ -34,9 +40,7 @@ class Presence:
         if self._reserved is None and await self._session.create(self._registry):
             log.warning("Created the 2010 registry %s. If 2010 servers run, check that path", self._registry)
         self._reserved = slot
-        return await self._hold(
-            f"{self._registry}/{slot.worker_id}", str(self._address).encode(), evict=False
-        )
+        return await self._hold(f"{self._registry}/{slot.worker_id}", str(self._address).encode())
 
     async def unreserve_all_but(self, slot: Slot | None) -> None:
         if self._reserved and self._reserved != slot:
@@ -50,14 +54,17 @@ class Presence:
         ours = str(self._address).encode()
         return {int(name) for name, znode in children.items() if name.isdecimal() and znode.data != ours}
 
-    async def _hold(self, path: str, body: bytes, *, evict: bool) -> bool:
+    def _path(self, slot: Slot) -> str:
+        return f"{self._session.root}/servers/{LiveServer(self._address, *slot).znode_name}"
+
+    async def _hold(self, path: str, body: bytes) -> bool:
         znode = await self._session.get(path)
         if znode is not None:
             if znode.owner_session == self._session.session_id:
                 return True
-            if not evict and znode.data != body:
+            if znode.data != body:
                 return False
-            await self._session.delete(path, znode.version)  # a dead session's, which would linger for 10 s
+            await self._session.delete(path, znode.version)  # our last session's, which would linger
         return await self._session.create(path, body, ephemeral=True)
 
     async def _drop(self, path: str) -> None:

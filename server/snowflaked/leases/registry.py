@@ -1,19 +1,16 @@
 """The slots and the cluster's record in ZooKeeper."""
 
 import asyncio
-import logging
 import secrets
 from collections.abc import Collection
 
 from snowflaked.errors import UserError
 from snowflaked.ids.layout import Layout, Slot
 from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.presence import Presence
+from snowflaked.leases.presence import Presence, read_live_servers
 from snowflaked.leases.slots import Found, SlotRecord
 from snowflaked.times import wall_ms
 from snowflaked.zookeeper import Session, Unreachable
-
-log = logging.getLogger(__name__)
 
 
 class ZooKeeperRegistry:
@@ -24,11 +21,12 @@ class ZooKeeperRegistry:
         self._session = session
         self._layout = layout
         self._joined: str | None = None
-        self._checked = False
+        self._changes = self._checked_after = 0
         session.on_connect(self._check_again)
 
     async def join(self, cluster_id: str | None) -> str:
-        if self._joined and self._checked:
+        changes = self._changes  # kazoo can fire a watch before the read that set it returns
+        if self._joined and self._checked_after == changes:
             return self._joined
         session, path = self._session, f"{self._session.root}/cluster"
         await session.sync()
@@ -57,7 +55,7 @@ class ZooKeeperRegistry:
                 f"The cluster's layout is {record.layout}, but this server's is {self._layout}. Two layouts"
                 " could repeat each other's IDs. Start with the cluster's."
             )
-        self._joined, self._checked = record.cluster_id, True
+        self._joined, self._checked_after = record.cluster_id, changes
         return record.cluster_id
 
     async def read(self, slot: Slot) -> Found | None:
@@ -74,6 +72,10 @@ class ZooKeeperRegistry:
             for slot, found in zip(step, await asyncio.gather(*map(self._read, step)), strict=True):
                 if found:
                     slots[slot.worker_id] = found
+        for server in await read_live_servers(self._session):
+            # If someone deleted a live holder's znode, the slot is not new: the holder will recreate it.
+            if server.datacenter_id == datacenter_id and server.worker_id in worker_ids:
+                slots.setdefault(server.worker_id, Found(None, 0))
         return slots
 
     async def write(self, slot: Slot, record: SlotRecord, version: int | None) -> bool:
@@ -93,4 +95,4 @@ class ZooKeeperRegistry:
         return f"{self._session.root}/slots/{slot}"
 
     def _check_again(self) -> None:
-        self._checked = False
+        self._changes += 1

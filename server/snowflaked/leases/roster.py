@@ -1,10 +1,12 @@
 """The slots as an operator sees them, and the forced release."""
 
+import contextlib
 from typing import NamedTuple
 
 from snowflaked.errors import UserError
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.marks import MARK_AHEAD_MS
+from snowflaked.leases.presence import read_live_servers
 from snowflaked.leases.slots import HEARTBEAT_MS, SlotRecord
 from snowflaked.times import format_duration, wall_ms
 from snowflaked.zookeeper import Session, Znode
@@ -35,13 +37,12 @@ class Entry(NamedTuple):
 
 
 async def read_roster(session: Session) -> list[Entry]:
-    live = set(await session.children(f"{session.root}/servers"))
+    live = {(*server[1:], str(server.address)) for server in await read_live_servers(session)}
     entries = []
     for name, znode in (await session.get_children(f"{session.root}/slots")).items():
-        try:
-            entries.append(Entry(Slot.parse(name), SlotRecord.from_json(znode.data), znode, name in live))
-        except ValueError:
-            continue  # not a znode of ours
+        with contextlib.suppress(ValueError):  # not a znode of ours
+            slot, record = Slot.parse(name), SlotRecord.from_json(znode.data)
+            entries.append(Entry(slot, record, znode, record is not None and (*slot, record.address) in live))
     return sorted(entries, key=lambda entry: entry.slot)
 
 
