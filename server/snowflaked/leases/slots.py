@@ -116,7 +116,7 @@ def why_none_is_free(
     terms: Terms, slots: Mapping[int, Found], passed_over: Collection[int], state: State, now_ms: int
 ) -> str:
     ends = [
-        (max(record.leased_until_ms, state.mark(Slot(terms.datacenter_id, worker_id))), record.address)
+        max(record.leased_until_ms, state.mark(Slot(terms.datacenter_id, worker_id)))
         for worker_id, (record, _) in slots.items()
         if record and worker_id not in passed_over
     ]
@@ -131,16 +131,16 @@ def why_none_is_free(
         what = f"Slot {Slot(terms.datacenter_id, worker_id)} "
         if worker_id in passed_over:
             what += "is held by another server in the 2010 registry."
+        elif (found := slots.get(worker_id)) and found.record and not found.record.is_free(now_ms):
+            what += f"is held by {found.record.address or 'the fence of a restore'}."
         elif ends:
-            what += f"is held by {ends[0][1]}."
+            what += "was used up to a time that is ahead of the clock."
         elif worker_id in slots:
-            what += "has a record that is damaged, or written by a newer snowflaked."
+            what += "has a record that is missing, damaged, or written by a newer snowflaked."
         else:
             what += "has a mark in this state directory that is ahead of the clock."
         cure = "Stop its holder, or ask for another --worker-id."
     when = ""
     if ends:
-        when = (
-            f" The next lease ends in {format_duration(max(min(ends)[0] - now_ms, 0))}, unless it is renewed."
-        )
+        when = f" The next lease ends in {format_duration(max(min(ends) - now_ms, 0))}, unless it is renewed."
     return f"{what}{when} {cure} `snowflaked workers` shows the holders."
