@@ -1,4 +1,5 @@
 import asyncio
+from collections import Counter
 
 import pytest
 
@@ -23,6 +24,9 @@ class Scene:
 
     def record(self, *run):
         self.recorded.append(run)
+
+    def record_each(self, useragents, first):
+        self.recorded += [(useragent, first + n, 1) for n, useragent in enumerate(useragents)]
 
     def end(self):
         pass
@@ -125,11 +129,19 @@ async def test_below_the_floor_the_server_is_not_ready_and_says_when_it_will_be(
     assert scene.issuer.rollbacks == 0
 
 
-def test_a_recorded_run_never_spans_two_milliseconds_or_two_useragents():
-    scene = Scene(Layout(datacenter_bits=0, worker_bits=0, sequence_bits=2))  # here IDs run on across time
-    for useragent, count, step_ms in (("a", 2, 0), ("a", 2, 1), ("a", 1, 0), ("b", 1, 0)):
-        assert scene.issuer.take(useragent, count)
-        scene.now_ms += step_ms
-    scene.issuer.settle()
-    assert [(agent, count) for agent, _, count in scene.recorded] == [("a", 4), ("a", 1), ("b", 1)]
-    assert scene.issuer.issued.counts == {"a": 5, "b": 1}
+@pytest.mark.parametrize("takers", ["", "aaa", "aba"])
+@pytest.mark.parametrize("close", [Issuer.settle, Issuer.revoke, lambda issuer: issuer.limit(T - 1)])
+def test_a_window_is_accounted_for_and_closed_by_whatever_touches_the_generator(takers, close):
+    scene = Scene()
+    issuer, window = scene.issuer, scene.issuer.window
+    first = issuer.take("opener", 1)
+    issuer.open_window()
+    assert (window.from_ns, window.until_ns) == (T * 10**6, (T + 1) * 10**6)
+    taken = [(useragent, next(window.ids)) for useragent in takers]
+    window.takers += takers
+    close(issuer)
+    assert window.until_ns == 0
+    recorded = [(useragent, id_ + n) for useragent, id_, count in scene.recorded for n in range(count)]
+    assert recorded == [("opener", first), *taken]
+    assert issuer.issued.counts == Counter(["opener", *takers])
+    assert issuer.take("next", 1) == (first + len(takers) + 1 if close is Issuer.settle else 0)

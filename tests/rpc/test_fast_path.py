@@ -43,9 +43,10 @@ bursts = st.lists(
 
 async def replies_to(pieces, dialect, prefix, quota, fast):
     """What a server with a frozen clock answers, with the fast path or without; and how often it took it."""
-    issuer = Issuer(Generator(Layout()), 0, lambda: T * 1_000_000)
+    issuer = Issuer(Generator(Layout(sequence_bits=17, worker_bits=2)), 0, lambda: T * 1_000_000)
     issuer.grant(Slot(1, 2), T - 1)
     issuer.limit(T)
+    issuer.take("earlier", 65_500)  # so that runs cross the end of the tables
     quotas = Quotas(parse_quotas(quota), LocalStore(Path("unused/quotas")), clock=lambda: 1000.0)
     rings = RingService(LocalStore(Path("unused/rings")))
     rings.set_servers(["a:1", "b:1", "ü:1"])
@@ -75,7 +76,7 @@ async def replies_to(pieces, dialect, prefix, quota, fast):
         out += b"closed"
     await rings.close()
     issuer.settle()
-    return (out, issuer.issued.counts, quotas.refusals.counts), sum(shape.calls for shape in shapes)
+    return (out, issuer.issued.counts, quotas.refusals.counts), sum(path.tally.settle().values())
 
 
 @settings(max_examples=250)

@@ -60,6 +60,14 @@ class Generator:
                 count -= taken
         return runs
 
+    def lend(self) -> range:
+        """Takes all that is left of the last millisecond. Call `take_back` before anything else."""
+        left, self._next = range(self._next, self._end), self._end
+        return left
+
+    def take_back(self, first_unused: int) -> None:
+        self._next = first_unused
+
     def room(self, now_ms: int) -> int:
         """How many IDs `now_ms` has left."""
         return self._end - self._next if now_ms == self.last_ms else 1 << self.layout.sequence_bits

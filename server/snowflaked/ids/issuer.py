@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Protocol
@@ -12,6 +12,7 @@ from snowflaked.counts import Durations, LabelCounts
 from snowflaked.ids.generator import Generator, Run
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.refusals import RETRY_AFTER_MS, refusal
+from snowflaked.ids.window import Window
 from snowflaked.throttled_log import ThrottledLog
 from snowflaked_client.errors import SnowflakedError, Unavailable
 
@@ -25,6 +26,7 @@ log = logging.getLogger(__name__)
 class Recorder(Protocol):
     def begin(self, slot: Slot, since_ms: int) -> None: ...
     def record(self, useragent: str, first_id: int, count: int) -> None: ...
+    def record_each(self, useragents: list[str], first_id: int) -> None: ...
     def end(self) -> None: ...
 
 
@@ -45,6 +47,8 @@ class Issuer:
         self, generator: Generator, max_rollback_wait_ms: int, clock_ns: Callable[[], int] = time.time_ns
     ) -> None:
         self.generator = generator
+        self.clock_ns = clock_ns
+        self.window = Window()
         self.recorder: Recorder | None = None
         self.problem: Callable[[], str | None] = lambda: None
         self.way_out = ""
@@ -55,7 +59,6 @@ class Issuer:
         self.rollback_waits = Durations()
         self.full_milliseconds = 0
 
-        self._clock_ns = clock_ns
         self._patience_ms = max_rollback_wait_ms
         self._per_ms = 1 << generator.layout.sequence_bits
         self._queue: deque[_Waiter] = deque()
@@ -65,33 +68,33 @@ class Issuer:
         self._timer: asyncio.TimerHandle | None = None
         self._served_ms = self._rolled_back_after = 0
         self._rollback_log = ThrottledLog(log)
-        # The run that is still growing. Counting and recording it once costs less than once for each ID.
-        self._run_agent = ""
-        self._run_ms = self._run_first = self._run_end = -1
+        self._issued_until = -1  # the ID after the last
 
     @property
     def last_ms(self) -> int:
         return self.generator.last_ms
 
     def grant(self, slot: Slot, floor_ms: int) -> None:
+        self._close_window()
         self.generator.grant(slot, floor_ms)
         if self.recorder:
             self.recorder.begin(slot, self.generator.floor_ms + 1)
 
     def limit(self, ceiling_ms: int) -> None:
+        self._close_window()
         self.generator.limit(ceiling_ms)
 
     def revoke(self) -> None:
         held = self.generator.slot is not None
+        self._close_window()
         self.generator.revoke()
-        self._end_run()
         self._refuse_all(Unavailable("The server has just given up its slot.", RETRY_AFTER_MS))
         if held and self.recorder:
             self.recorder.end()
 
     def settle(self) -> int:
         """Counts and records all IDs so far. Returns the last millisecond that this process can speak for."""
-        self._end_run()
+        self._close_window()
         return max(self.last_ms, min(self._now_ms(), self.generator.ceiling_ms))
 
     def why_not_ready(self) -> str | None:
@@ -103,19 +106,18 @@ class Issuer:
 
     def take(self, useragent: str, count: int) -> int:
         """The first of `count` consecutive IDs, or 0 where the request must go through `issue`."""
-        now_ms = self._clock_ns() // 1_000_000
+        self._close_window()
+        now_ms = self._now_ms()
         if self._queue and not self._may_overtake(count, now_ms):
             return 0
-        first = self.generator.take(count, now_ms)
-        if first == self._run_end and useragent == self._run_agent and now_ms == self._run_ms:
-            self._run_end = first + count
-        elif first:
-            self._end_run()
-            self._run_agent = useragent
-            self._run_ms = now_ms
-            self._run_first = first
-            self._run_end = first + count
+        if first := self.generator.take(count, now_ms):
+            self._record(useragent, first, count)
         return first
+
+    def open_window(self) -> None:
+        """Lends the rest of the millisecond in which `take` has just succeeded, unless someone waits."""
+        if not self._queue:
+            self.window.open(self.generator.lend(), self.last_ms)
 
     def issue(self, useragent: str, count: int) -> list[Run] | asyncio.Future[list[Run]]:
         if first := self.take(useragent, count):
@@ -140,7 +142,7 @@ class Issuer:
         return waiter.answer
 
     def _now_ms(self) -> int:
-        return self._clock_ns() // 1_000_000
+        return self.clock_ns() // 1_000_000
 
     def _refusal(self, now_ms: int, patience_ms: int | None) -> SnowflakedError | None:
         if now_ms > self.generator.ceiling_ms:
@@ -153,8 +155,10 @@ class Issuer:
         last_ms = self.last_ms
         if now_ms >= last_ms or last_ms == self.generator.floor_ms:
             return False
-        if self._run_end != self._rolled_back_after:  # it is the same rollback until another ID is issued
-            self._rolled_back_after = self._run_end
+        if (
+            self._issued_until != self._rolled_back_after
+        ):  # it is the same rollback until another ID is issued
+            self._rolled_back_after = self._issued_until
             self.rollbacks += 1
             self._rollback_log.warning("The clock is %d ms behind the last ID", last_ms - now_ms)
         return True
@@ -202,9 +206,7 @@ class Issuer:
 
     def _fill(self, waiter: _Waiter, until_ms: int) -> None:
         for first, count in self.generator.fill(waiter.left, waiter.since_ms, until_ms):
-            self._end_run()
-            self._run_agent, self._run_ms = waiter.useragent, -1
-            self._run_first, self._run_end = first, first + count
+            self._record(waiter.useragent, first, count)
             waiter.runs.append((first, count))
             waiter.left -= count
             self._queued -= count
@@ -222,12 +224,27 @@ class Issuer:
         if waiter.rollback_since_s is not None:
             self.rollback_waits.add(time.monotonic() - waiter.rollback_since_s)
 
-    def _end_run(self) -> None:
-        first, end = self._run_first, self._run_end
-        if first < end:
-            self._run_first = end
-            self.issued.add(self._run_agent, end - first)
-            if not end % self._per_ms:
-                self.full_milliseconds += 1
+    def _close_window(self) -> None:
+        if not self.window.until_ns:
+            return
+        first, takers = self.window.first, self.window.close()
+        self.generator.take_back(first + len(takers))
+        if takers and takers.count(takers[0]) == len(takers):
+            self._record(takers[0], first, len(takers))
+        elif takers:
+            for useragent, count in Counter(takers).items():
+                self.issued.add(useragent, count)
+            self._note_end(first + len(takers))
             if self.recorder:
-                self.recorder.record(self._run_agent, first, end - first)
+                self.recorder.record_each(takers, first)
+
+    def _record(self, useragent: str, first: int, count: int) -> None:
+        self.issued.add(useragent, count)
+        self._note_end(first + count)
+        if self.recorder:
+            self.recorder.record(useragent, first, count)
+
+    def _note_end(self, end: int) -> None:
+        self._issued_until = end
+        if not end % self._per_ms:
+            self.full_milliseconds += 1

@@ -26,7 +26,7 @@ _EAGER_RUNS = 30_000  # a backlog that is packed without waiting for the next fl
 
 
 class Ledger:
-    """`horizon()` records any run that is held back, and returns the last millisecond we can speak for."""
+    """`horizon()` records any IDs that are held back, and returns the last millisecond we can speak for."""
 
     def __init__(
         self, directory: Path, layout: Layout, *, days: float, max_bytes: int, horizon: Callable[[], int]
@@ -85,6 +85,13 @@ class Ledger:
     def record(self, useragent: str, first_id: int, count: int) -> None:
         """A run of consecutive IDs in one millisecond, above every earlier run of this turn."""
         self._log += (useragent, first_id, count)
+
+    def record_each(self, useragents: list[str], first_id: int) -> None:
+        """The same, where each ID went to another useragent."""
+        runs: list[Any] = [1] * (3 * len(useragents))
+        runs[0::3] = useragents
+        runs[1::3] = range(first_id, first_id + len(useragents))
+        self._log += runs
 
     async def trace(self, id_: int) -> Trace:
         key = self.packing.key(id_)

@@ -1,11 +1,11 @@
 """One client's connection: answers its calls in order, and never takes long from the others."""
 
 import asyncio
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from time import monotonic
 from typing import TYPE_CHECKING, cast
 
-from snowflaked.rpc.fast_path import Shape
+from snowflaked.rpc.fast_path import Answer, Shape
 from snowflaked_client._wire.dialect import WireError
 from snowflaked_client._wire.reader import MessageReader
 
@@ -15,7 +15,6 @@ if TYPE_CHECKING:
 TURN_S = 0.00025  # after this long on one connection, the others get their turn
 UNSENT_BYTES = 4096  # above this, a connection is not read until its client has caught up
 HUNG_UP_GRACE_S = 1.0
-TIME_ONE_IN = 64  # timing a call on the fast path costs as much as answering it
 
 
 class Connection(asyncio.Protocol):
@@ -29,7 +28,6 @@ class Connection(asyncio.Protocol):
         "_server",
         "_shapes",
         "_transport",
-        "_untimed",
         "_work",
         "_work_bytes",
         "_write",
@@ -45,8 +43,7 @@ class Connection(asyncio.Protocol):
         self._server = server
         self._reader = MessageReader()
         self._shapes: tuple[Shape, ...] = ()
-        self._answer: Callable[[bytes], bytes | None] | None = None  # set while nothing else is pending
-        self._untimed = 0
+        self._answer: Answer | None = None  # set while nothing else is pending
         self._work: asyncio.Task[None] | asyncio.Handle | None = None  # a call that waits, or our next turn
         self._work_bytes = 0
         self._reading = True
@@ -65,8 +62,7 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         answer = self._answer
-        if answer is not None and self._untimed < TIME_ONE_IN and (reply := answer(data)):
-            self._untimed += 1
+        if answer and (reply := answer(data)):
             self._write(reply)
             return
         self._reader.buffer += data
@@ -125,7 +121,7 @@ class Connection(asyncio.Protocol):
             work.add_done_callback(lambda _: timer.cancel())
 
     def _advance(self) -> None:
-        replies: list[bytes | bytearray] = []
+        replies: list[bytes] = []
         try:
             self._answer_calls(replies)
         except WireError as error:
@@ -148,40 +144,39 @@ class Connection(asyncio.Protocol):
         self._answer = self._shapes[0].answer if at_rest and self._shapes else None
         self._account()
 
-    def _answer_calls(self, replies: list[bytes | bytearray]) -> None:
-        reader, latency = self._reader, self._server.latency
+    def _answer_calls(self, replies: list[bytes]) -> None:
+        reader, server = self._reader, self._server
         turn_started_s = now_s = monotonic()
         while reader.buffer:
             if now_s - turn_started_s > TURN_S:
                 self._work = asyncio.get_running_loop().call_soon(self._resume)
                 return
             started_s = now_s
-            calls = self._answer_fast(replies) if reader.between_messages else 0
-            if not calls:
-                if (message := reader.read()) is None:
-                    return
-                assert reader.dialect is not None
-                if shape := self._server.fast_path.shape_for(reader.dialect, message.name):
-                    self._shapes = (shape, *(other for other in self._shapes if other is not shape))[:2]
-                reply = self._server.dispatcher.dispatch(reader.dialect, message)
-                if not isinstance(reply, bytes):
-                    self._work = asyncio.create_task(self._send_later(reply, started_s))
-                    self._work_bytes = len(message.body)
-                    self._abandon_soon()
-                    return
-                replies.append(reply)
+            if reader.between_messages and self._answer_fast(replies):
+                now_s = monotonic()
+                server.fast_path.tally.time(now_s - started_s)
+                continue
+            if (message := reader.read()) is None:
+                return
+            assert reader.dialect is not None
+            if shape := server.fast_path.shape_for(reader.dialect, message.name):
+                self._shapes = (shape, *(other for other in self._shapes if other is not shape))[:2]
+            reply = server.dispatcher.dispatch(reader.dialect, message)
+            if not isinstance(reply, bytes):
+                self._work = asyncio.create_task(self._send_later(reply, started_s))
+                self._work_bytes = len(message.body)
+                self._abandon_soon()
+                return
+            replies.append(reply)
             now_s = monotonic()
-            latency.add(now_s - started_s, calls or 1)
+            server.latency.add(now_s - started_s)
 
-    def _answer_fast(self, replies: list[bytes | bytearray]) -> int:
-        """How many calls the time that this takes stands for: those it answers, and the untimed before."""
+    def _answer_fast(self, replies: list[bytes]) -> bool:
         for shape in self._shapes:
-            before = shape.calls
             if reply := shape.answer_front(self._reader.buffer):
                 replies.append(reply)
-                untimed, self._untimed = self._untimed, 0
-                return shape.calls - before + untimed
-        return 0
+                return True
+        return False
 
     async def _send_later(self, reply: Coroutine[None, None, bytes], started_s: float) -> None:
         self._send(await reply)

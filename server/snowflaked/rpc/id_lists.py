@@ -6,8 +6,9 @@ from typing import NamedTuple
 from snowflaked.ids.generator import Run
 from snowflaked_client._wire.codec import varint
 
-_BINARY_HIGH = b"".join(bytes([high]) * 256 for high in range(256))
-_BINARY_LOW = bytes(range(256)) * 256
+# The last two bytes of the numbers from 0 to 65,535, and of 256 more, where they start again.
+BINARY_HIGH = b"".join(bytes([high % 256]) * 256 for high in range(257))
+BINARY_LOW = bytes(range(256)) * 257
 # Compact doubles a number (zigzag), then writes seven bits a byte, the lowest first.
 _COMPACT_FIRST = bytes(2 * low & 127 | 128 for low in range(8192))
 _COMPACT_SECOND = bytes(low >> 6 | 128 for low in range(8192))
@@ -24,16 +25,16 @@ class IdList(NamedTuple):
             head = b"\x09\0" + (bytes([count << 4 | 6]) if count < 15 else b"\xf6" + varint(count))
         else:
             head = b"\x0f\0\0\x0a" + count.to_bytes(4)
-        encode = _compact_ids if compact else binary_ids
+        encode = _compact_ids if compact else _binary_ids
         return b"".join([head, *(encode(*run) for run in self.runs), b"\0"])
 
 
-def binary_ids(first: int, count: int) -> bytearray:
+def _binary_ids(first: int, count: int) -> bytearray:
     out = bytearray()
     for high, start, stop in _blocks(first, count, 65536):
         block = bytearray((high << 16).to_bytes(8)) * (stop - start)
-        block[6::8] = _BINARY_HIGH[start:stop]
-        block[7::8] = _BINARY_LOW[start:stop]
+        block[6::8] = BINARY_HIGH[start:stop]
+        block[7::8] = BINARY_LOW[start:stop]
         out += block
     return out
 

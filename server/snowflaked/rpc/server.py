@@ -9,7 +9,6 @@ from collections import Counter
 from dataclasses import dataclass
 from time import monotonic
 
-from snowflaked.counts import Durations
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast_path import FastPath
@@ -41,7 +40,7 @@ class ThriftServer:
         self.accepted = 0
         self.buffered_bytes = 0
         self.closed = Counter(dict.fromkeys(CLOSE_REASONS, 0))
-        self.latency = Durations()
+        self.latency = fast_path.tally.latency
         self._listener = listener
         self._limits = limits
         # Those that hold bytes or wait to close; idle ones cost nothing.

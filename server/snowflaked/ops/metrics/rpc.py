@@ -33,8 +33,7 @@ class RpcCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         server = self._server
         calls = server.dispatcher.calls.copy()
-        for shape in server.fast_path.shapes.values():
-            calls[shape.method] += shape.calls
+        calls.update(server.fast_path.tally.settle())
         yield counter_by("snowflaked_calls", "Thrift calls, failed ones included.", "method", calls)
         errors = CounterMetricFamily(
             "snowflaked_errors", "Thrift calls that failed.", labels=["method", "error"]
