@@ -1,3 +1,4 @@
+import contextlib
 import socket
 import time
 
@@ -86,6 +87,22 @@ def test_the_server_describes_itself_and_decodes_by_its_own_layout(new_server, s
     assert info.layout == idl.IdLayout(1600000000000, 2, 9, 12)
     with pytest.raises(idl.InvalidRequest, match="negative"):
         client.decode_id(-1)
+
+
+def test_connections_that_are_ready_together_each_get_their_own_replies_in_order(server):
+    with contextlib.ExitStack() as stack:
+        wires = [stack.enter_context(Wire(server)) for _ in range(20)]
+        ids = []
+        for turn in range(100):
+            for number, wire in enumerate(wires):
+                wire.send(call("get_id", "a", seqid=number))
+            for wire in wires[turn % 2 :: 2]:
+                wire.send(call("get_worker_id", seqid=-1))
+            for number, wire in enumerate(wires):
+                _, seqid, fields = wire.reply()
+                assert seqid == number and (number % 2 != turn % 2 or wire.reply()[1] == -1)
+                ids.append(fields[0])
+    assert len(set(ids)) == 2000
 
 
 def test_a_caller_that_hangs_up_while_it_waits_for_its_quota_gets_its_permits_back(new_server, stub, idl):

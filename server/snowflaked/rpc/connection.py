@@ -23,6 +23,7 @@ class Connection(asyncio.Protocol):
         "_ending",
         "_hung_up",
         "_lost",
+        "_outbox",
         "_reader",
         "_reading",
         "_server",
@@ -41,6 +42,7 @@ class Connection(asyncio.Protocol):
         self.unfinished_since_s: float | None = None
         self.unread_since_s: float | None = None
         self._server = server
+        self._outbox = server.outbox
         self._reader = MessageReader()
         self._shapes: tuple[Shape, ...] = ()
         self._answer: Answer | None = None  # set while nothing else is pending
@@ -63,8 +65,15 @@ class Connection(asyncio.Protocol):
     def data_received(self, data: bytes) -> None:
         answer = self._answer
         if answer and (reply := answer(data)):
-            self._write(reply)
+            outbox = self._outbox
+            if outbox.is_open:
+                outbox.writes.append(self._write)
+                outbox.replies.append(reply)
+            else:
+                self._write(reply)
+                outbox.open()
             return
+        self._outbox.flush()
         self._reader.buffer += data
         if self._work or self.unread_since_s:
             self._reading = False
@@ -98,11 +107,13 @@ class Connection(asyncio.Protocol):
 
     def finish(self) -> None:
         """Answers what has been received, then closes."""
+        self._outbox.flush()
         self._ending = True
         if not (self._work or self.unread_since_s or self._lost):
             self._advance()
 
     def abort(self) -> None:
+        self._outbox.flush()
         self._reader = MessageReader()
         self._work_bytes = 0
         self._transport.abort()

@@ -12,6 +12,7 @@ from time import monotonic
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast_path import FastPath
+from snowflaked.rpc.outbox import Outbox
 from snowflaked.rpc.tls_layer import TlsLayer
 from snowflaked.throttled_log import ThrottledLog
 
@@ -36,6 +37,7 @@ class ThriftServer:
     ) -> None:
         self.dispatcher = dispatcher
         self.fast_path = fast_path
+        self.outbox = Outbox()
         self.connections: set[Connection] = set()
         self.accepted = 0
         self.buffered_bytes = 0
