@@ -14,7 +14,7 @@ from snowflaked_client._wire.idl import load_idl
 def measure_client(rig: Rig) -> Iterator[Row]:
     server = rig.server()
     ours = rig.cleanup.enter_context(Client(server.address))
-    prefetching = rig.cleanup.enter_context(Client(server.address, prefetch=10_000))
+    prefetching = rig.cleanup.enter_context(Client(server.address, prefetch=4000))
     stock = make_client(
         load_idl().Snowflaked, "127.0.0.1", server.port, trans_factory=TFramedTransportFactory()
     )
@@ -24,7 +24,9 @@ def measure_client(rig: Rig) -> Iterator[Row]:
         "thriftpy2": lambda: [stock.get_id("python") for _ in range(1000)],
         "prefetch": lambda: [prefetching.get_id() for _ in range(1000)],
     }
-    rounds = rig.compare({name: per_second(work, 1000, rig.seconds) for name, work in calls.items()}, times=2)
+    rounds = rig.compare(
+        {name: per_second(work, 1000, rig.seconds / 4) for name, work in calls.items()}, times=6
+    )
     yield rounds.rate_row("`Client.get_id`, one thread", "get_id", "thriftpy2", 1)
     per_s = rounds.of("prefetch")
-    yield Row("The same with `prefetch=10_000`", rate(per_s), target="> 1,000,000/s", met=per_s > 1e6)
+    yield Row("The same with `prefetch=4000`", rate(per_s), target="> 1,000,000/s", met=per_s > 1e6)

@@ -24,8 +24,9 @@ def measure_ids(rig: Rig) -> Iterator[Row]:
         ("`get_id`, 50 connections", MANY_CONNECTIONS, 1.2, 1),
         ("`get_id`, 8 connections pipelining 64", PIPELINED, 10, 1.5),
     ):
-        loads = {name: rig.load(port, **options) for name, port in (ports | {"floor.c": floor}).items()}
-        rounds = rig.compare(loads | {"Redis INCR": rig.load(redis, kind="incr", **options)})
+        short = {"seconds": rig.seconds / 2, **options}
+        loads = {name: rig.load(port, **short) for name, port in (ports | {"floor.c": floor}).items()}
+        rounds = rig.compare(loads | {"Redis INCR": rig.load(redis, kind="incr", **short)}, times=3)
         jvm = max(ENGINES, key=rounds.of)
         yield rounds.rate_row(what, "snowflaked", jvm, over_jvm)
         yield rounds.rate_row("the same", "snowflaked", "Redis INCR", over_redis, aim=True)
@@ -50,8 +51,9 @@ def measure_ids(rig: Rig) -> Iterator[Row]:
         share >= 0.95,
     )
 
-    alone = {name: rig.load(port) for name, port in ports.items()}
-    rounds = rig.compare(alone | {"beside": beside(alone["snowflaked"], batches)})
+    alone = {name: rig.load(port, seconds=rig.seconds / 4) for name, port in ports.items()}
+    saturating = rig.load(server.port, **BATCHES, seconds=rig.seconds / 2)
+    rounds = rig.compare(alone | {"beside": beside(alone["snowflaked"], saturating)}, times=3)
     jvm = min(ENGINES, key=lambda name: rounds.of(name, "p50_us"))
     for what, name, aim in (
         ("one connection", "snowflaked", ""),

@@ -20,8 +20,8 @@ def jvm(rig: Rig, engine: str) -> int:
     subprocess.run([*javac, classes / "Peer.java", SOURCES / "JvmPeer.java"], check=True)
     port = free_port()
     _start(rig, port, "java", "-cp", f"{JARS}:{classes}", "JvmPeer", port, engine)
-    for options in (MANY_CONNECTIONS, PIPELINED):
-        rig.load(port, **options, seconds=3 * rig.seconds)()
+    for options in (PIPELINED, MANY_CONNECTIONS):
+        rig.load(port, **options, seconds=5 * rig.seconds)()
     return port
 
 

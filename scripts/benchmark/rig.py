@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import json
 import subprocess
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -14,6 +15,8 @@ from typing import NamedTuple, TypeVar
 
 from harness.processes import Process, compile_c
 from harness.server import Server
+from snowflaked.ids.layout import MAX_ID
+from snowflaked_client import Client
 
 P = TypeVar("P", bound=Process)
 Sample = Mapping[str, float]
@@ -104,9 +107,21 @@ class Rig:
         return Rounds(samples)
 
     def close_race(self, servers: Mapping[str, Server], **options: object) -> Rounds:
-        """For differences of a few percent: four times the rounds, each half as long."""
-        loads = {name: self.load(s.port, seconds=self.seconds / 2, **options) for name, s in servers.items()}
-        return self.compare(loads, times=4)
+        """For differences of a few percent: many short rounds, since the machine's speed drifts."""
+        seconds = self.seconds / 5
+
+        def contestant(server: Server) -> Callable[[], Sample]:
+            load = self.load(server.port, seconds=seconds, **options)
+            client = self.cleanup.enter_context(Client(server.address, admin_token=server.admin_token))
+
+            def run() -> Sample:
+                served, started = load()["served"], time.perf_counter()
+                client.trace_id(MAX_ID)  # the ledger packs what it has put off, and that counts too
+                return {"per_s": served / (seconds + time.perf_counter() - started)}
+
+            return run
+
+        return self.compare({name: contestant(server) for name, server in servers.items()}, times=6)
 
 
 def beside(measured: Callable[[], Sample], disturbance: Callable[[], object]) -> Callable[[], Sample]:

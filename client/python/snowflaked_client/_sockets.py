@@ -36,13 +36,20 @@ class _SocketConnection(Connection):
     def __init__(self, connected: socket.socket) -> None:
         super().__init__()
         self._socket = connected
+        self._timeout_s = -1.0
 
     async def exchange(self, request: bytes, until: float) -> bytes:
         while request:
-            self._socket.settimeout(_left(until))
+            self._wait_until(until)
             request = request[self._socket.send(request) :]
-        self._socket.settimeout(_left(until))
+        self._wait_until(until)
         return self._socket.recv(65536)
+
+    def _wait_until(self, until: float) -> None:
+        # Setting a timeout is a system call, and one call's is mostly the last one's, to the millisecond.
+        if abs((left_s := _left(until)) - self._timeout_s) > 0.001:
+            self._timeout_s = left_s
+            self._socket.settimeout(left_s)
 
     def close(self) -> None:
         self._socket.close()

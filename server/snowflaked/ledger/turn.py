@@ -39,19 +39,21 @@ class Turn:
         limit = bisect_right(range(limit), packing.id(first | LOW), key=lambda run: log[3 * run + 1])
         singles: defaultdict[str, list[int]] = defaultdict(list)
         ranges: defaultdict[str, BitMap] = defaultdict(BitMap)
-        useragents: set[str] = set()
         taken = total = 0
-        while taken < limit and len(useragents) <= MAX_USERAGENTS - _STEP_RUNS:
+        while taken < limit and len(singles) + len(ranges) <= MAX_USERAGENTS - _STEP_RUNS:
             start, taken = 3 * taken, min(taken + _STEP_RUNS, limit)
             names, ids, counts = (log[start + field : 3 * taken : 3] for field in range(3))
             lows = low_halves(packing.keys(array("Q", ids)))
-            for name, low, count in zip(names, lows, counts, strict=True):
-                if count == 1:
-                    singles[name].append(low)
-                else:
-                    ranges[name].add_range(low, low + count)
-            useragents.update(names)
-            total += sum(counts)
+            if counts.count(1) == len(counts):  # useragents that alternate: the loop below, run in C
+                any(map(list.append, map(singles.__getitem__, names), lows))
+                total += len(counts)
+            else:
+                for name, low, count in zip(names, lows, counts, strict=True):
+                    if count == 1:
+                        singles[name].append(low)
+                    else:
+                        ranges[name].add_range(low, low + count)
+                total += sum(counts)
             yield
         bitmaps = {}
         for name, values in singles.items():
