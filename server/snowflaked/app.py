@@ -5,15 +5,10 @@ import contextlib
 import gc
 import logging
 import random
-import shlex
-import shutil
 import signal
 import socket
 import ssl
-import sys
 from collections.abc import Coroutine
-from dataclasses import replace
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 import uvloop
@@ -28,11 +23,11 @@ from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.keeper import Keeper, wait
 from snowflaked.leases.marks import Marks, StandaloneTurn
+from snowflaked.leases.opening import open_marks
 from snowflaked.leases.slots import Terms
-from snowflaked.leases.state import State, check_state
-from snowflaked.leases.state_file import StateFile
 from snowflaked.ledger.ledger import Ledger
 from snowflaked.limits.quotas import Quotas
+from snowflaked.ops.banner import print_banner
 from snowflaked.ops.http import HttpServer
 from snowflaked.ops.logs import logging_to_stderr
 from snowflaked.ops.metrics.ids import IdCollector
@@ -54,8 +49,7 @@ from snowflaked.rpc.server import Limits, ThriftServer
 from snowflaked.secret_files import zookeeper_config
 from snowflaked.store.documents import Store
 from snowflaked.store.local import LocalStore
-from snowflaked.times import format_time, wall_ms
-from snowflaked_client._address import DEFAULT_PORT
+from snowflaked.times import wall_ms
 
 if TYPE_CHECKING:
     from snowflaked.zookeeper import Session
@@ -89,7 +83,12 @@ class _App:
 
         # What can be refused comes first, before a slot is claimed.
         server_tls = self._load_tls()
-        marks = self._open_state()
+        marks = open_marks(
+            settings.state_dir,
+            settings.layout,
+            clustered=bool(settings.zookeeper),
+            not_before_ms=settings.not_before_ms,
+        )
         token = AdminToken(settings.admin_token_file, settings.state_dir)
         listener = network.bind(settings.host, settings.port, "--port")
         http_listener = network.bind(settings.http_host or settings.host, settings.http_port, "--http-port")
@@ -165,30 +164,6 @@ class _App:
         for task in self._tasks:
             if task.done():
                 task.result()
-
-    def _open_state(self) -> Marks:
-        settings, layout = self._settings, self._settings.layout
-        not_before_ms = settings.not_before_ms
-        if not layout.epoch_ms < wall_ms() <= layout.last_ms:
-            raise UserError(
-                f"The clock reads {format_time(wall_ms())}, but this layout runs from"
-                f" {format_time(layout.epoch_ms)} to {format_time(layout.last_ms)}. Check the clock, and that"
-                " --epoch-ms is in milliseconds."
-            )
-        file = StateFile(settings.state_dir)
-        before = file.state or State(layout)
-        check_state(before, layout, clustered=bool(settings.zookeeper), where=str(settings.state_dir))
-        state = replace(before, layout=layout, not_before_ms=not_before_ms or before.not_before_ms)
-        if file.state is None:
-            file.create(state)
-        elif state != before:
-            file.write_now(state)
-        if state.not_before_ms > wall_ms():
-            log.warning(
-                "No ID is issued until %s. Another --not-before changes that",
-                format_time(state.not_before_ms),
-            )
-        return Marks(file, state)
 
     async def _open_ledger(self, issuer: Issuer) -> Ledger | None:
         settings = self._settings
@@ -289,22 +264,6 @@ class _App:
                 " token off the network. Give --tls-cert and --tls-key",
                 bound,
             )
-        local = bound._replace(host="127.0.0.1") if network.is_wildcard(bound.host) else bound
-        flags = "" if local == ("127.0.0.1", DEFAULT_PORT) else f" --server {local}"
-        flags += " --tls-ca CA.pem" if settings.tls_cert else ""
-        with contextlib.suppress(OSError):
-            print(
-                f"snowflaked is listening on {bound}\n"
-                f"Metrics and health: http://{network.bound_address(http_listener)}/metrics\n"
-                f"State: {settings.state_dir}\n"
-                f"Try: {_own_command()} id{flags}",
-                flush=True,
-            )
-
-
-def _own_command() -> str:
-    """How to run this very installation from the current directory."""
-    script = Path(sys.executable).with_name("snowflaked")
-    if not script.exists() or shutil.which("snowflaked") == str(script):
-        return "snowflaked"
-    return shlex.quote(str(script.relative_to(Path.cwd()) if Path.cwd() in script.parents[1:] else script))
+        print_banner(
+            bound, network.bound_address(http_listener), settings.state_dir, tls=bool(settings.tls_cert)
+        )

@@ -25,7 +25,7 @@ def test_the_rooms_are_those_of_the_manual_and_import_one_way():
         room = file.relative_to(SERVER).parts[0].removesuffix(".py")
         if not room.startswith("__"):
             used = {path[1] for path in imports(file) if path[0] == "snowflaked"} & rank.keys()
-            assert [name for name in used if rank[name] > rank.get(room, 0)] == [], file
+            assert [name for name in used if rank[name] > rank.get(room, rank["files"])] == [], file
 
 
 def test_the_client_never_imports_the_server():

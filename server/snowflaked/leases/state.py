@@ -1,10 +1,9 @@
-"""What a state directory remembers, and the rules for opening it."""
+"""What a state directory remembers."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from snowflaked.errors import UserError
 from snowflaked.ids.layout import Layout, Slot
 
 MAX_MARKS = 512
@@ -60,19 +59,4 @@ class State:
             cluster_id=body["cluster_id"],
             lease=lease
             and Lease(**lease | {"slot": Slot.parse(lease["slot"]), "tokens": tuple(lease["tokens"])}),
-        )
-
-
-def check_state(state: State, layout: Layout, *, clustered: bool, where: str) -> None:
-    if state.marks and state.layout != layout:
-        raise UserError(
-            f"The state directory {where} has issued IDs with {state.layout}, but the settings say {layout}."
-            " Another layout could repeat those IDs. Start with the recorded one or, for IDs that will"
-            " never meet the old ones, use another --state-dir."
-        )
-    if state.cluster_id and not clustered:
-        raise UserError(
-            f"The state directory {where} belongs to cluster {state.cluster_id}, whose servers may use any"
-            " slot. Start with that cluster's --zookeeper, or use another --state-dir. If the cluster is gone"
-            " for good, run `snowflaked state leave-cluster`."
         )

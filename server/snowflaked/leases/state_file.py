@@ -49,7 +49,7 @@ class StateFile:
         return os.fstat(self._descriptors[1]).st_ino
 
     def create(self, state: State) -> None:
-        write_durably(self.path, _encode(state, 0).ljust(COPY_BYTES, b"\n") * 2)
+        write_durably(self.path, _encode(state, 0).ljust(COPY_BYTES) * 2)
         sync_directory(self.path.resolve().parent.parent)  # the state directory may be new too
         self.state = self._read()
 
