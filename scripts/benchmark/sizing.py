@@ -8,6 +8,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from kazoo.client import KazooClient
+
 from benchmark.rig import Rig, Row, rate, resident_mb
 from harness.claimant import Claimant
 from harness.processes import free_port, wait_for
@@ -36,7 +38,8 @@ def _hold(hosts: str, address: str, datacenters: range) -> None:
                 claimants.append(
                     Claimant(hosts, Terms(address, datacenter_id, range(32), 3_600_000), Layout(), _NoDisk())
                 )
-                await asyncio.sleep(0.3)
+                while claimants[-1].keeper.holder.slot is None:
+                    await asyncio.sleep(0.05)
         await asyncio.sleep(900)
 
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -68,20 +71,25 @@ def measure_sizing(rig: Rig) -> Iterator[Row]:
             "s": time.monotonic(),
         }
 
-    def all_hold() -> bool:
-        time.sleep(1)
-        return figures()["zk_ephemerals_count"] == 1024
+    observer = KazooClient(zookeeper.address)
+    observer.start()
+    rig.cleanup.callback(observer.stop)
 
-    wait_for(all_hold, "1,024 holders", 600)
+    def holders_alive() -> int:
+        time.sleep(1)
+        folder = observer.exists("/snowflaked/servers")
+        return int(folder.numChildren) if folder else 0
+
+    wait_for(lambda: holders_alive() == 1024, "1,024 holders", 600)
     time.sleep(20)  # the last arrivals ripple through the watches
     before = figures()
-    time.sleep(30)
+    time.sleep(60)
     after = figures()
 
     def per_s(name: str) -> float:
         return (after[name] - before[name]) / (after["s"] - before["s"])
 
-    yield Row("Holders with a live session", f"{after['zk_ephemerals_count']:,.0f}")
+    yield Row("Holders with a live session", f"{holders_alive():,}")
     yield Row("Requests to ZooKeeper", rate(per_s("zk_packets_received")))
     yield Row("Writes among them", rate(per_s("writes")))
     yield Row("ZooKeeper's CPU", f"{per_s('cpu_s'):.0%} of a core")

@@ -21,7 +21,6 @@ from snowflaked.zookeeper import Session
 from snowflaked_client.errors import Unavailable
 
 RETRY_EVERY_S = 0.5
-CENSUS_READS_A_SECOND = 2
 
 log = logging.getLogger(__name__)
 
@@ -152,4 +151,5 @@ class ClusterKeeper(Keeper):
                 slots = await self._registry.read_all(terms.datacenter_id, others)
                 held = sum(not (record and record.is_free(wall_ms())) for record, _ in slots.values())
                 self.free_slots = len(others) - held
-                await asyncio.sleep(len(slots) / CENSUS_READS_A_SECOND)
+                # Every server counts, and each count lists every slot: the larger the cluster, the rarer.
+                await asyncio.sleep(len(slots) / 2 + len(self._peers.live) / 10)
