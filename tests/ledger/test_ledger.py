@@ -428,3 +428,18 @@ async def test_a_backlog_past_its_bound_is_dropped_with_its_coverage(story, monk
         kept = story.issue()
         assert await story.read() == {kept: "orders"}
         assert ledger.gaps.counts["behind"] == 1
+
+
+@on_loop
+async def test_runs_shared_among_few_or_many_useragents_are_recorded_id_by_id(story, monkeypatch):
+    async with story.running() as ledger:
+        for count, useragents in [(2, 2), (700, 3), (4000, 4000), (3000, 50)] * 6:
+            story.issue("agent-0", count=5)
+            story.now += 1
+            first = story.layout.compose(story.now, story.slot, 7)
+            takers = [f"agent-{story.random.randrange(useragents)}" for _ in range(count)]
+            ledger.record_each(takers, first)
+            story.truth.update(zip(range(first, first + count), takers, strict=True))
+        story.now += 1
+        assert await story.read() == story.truth
+        assert ledger.recorded_ids == len(story.truth) and not any(ledger.gaps.counts.values())

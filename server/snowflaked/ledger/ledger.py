@@ -88,10 +88,8 @@ class Ledger:
 
     def record_each(self, useragents: list[str], first_id: int) -> None:
         """The same, where each ID went to another useragent."""
-        runs: list[Any] = [1] * (3 * len(useragents))
-        runs[0::3] = useragents
-        runs[1::3] = range(first_id, first_id + len(useragents))
-        self._log += runs
+        assert self._turn is not None
+        self._turn.add_shared(useragents, first_id)
 
     async def trace(self, id_: int) -> Trace:
         key = self.packing.key(id_)
@@ -160,10 +158,10 @@ class Ledger:
 
     async def _pack_block(self, turn: Turn) -> None:
         if not self.archive.usable:
-            turn.skip(turn.backlog)
+            turn.skip(turn.runs)
         elif turn.backlog > MAX_BACKLOG_RUNS:
             self.gaps.open("behind", "IDs are going to more useragents than it can keep up with.")
-            turn.skip(turn.backlog)
+            turn.skip(turn.runs)
         else:
             block, count = await in_slices(turn.pack())
             self.recorded_ids += count
@@ -183,7 +181,7 @@ class Ledger:
         due = loop.time() + FLUSH_INTERVAL_S
         while not self._closing:
             await asyncio.sleep(_POLL_S)
-            if self._closing or loop.time() >= due or len(self._log) >= 3 * _EAGER_RUNS:
+            if self._closing or loop.time() >= due or (self._turn and self._turn.backlog >= _EAGER_RUNS):
                 due = loop.time() + FLUSH_INTERVAL_S
                 self._catch_up()
                 await self._pack()
