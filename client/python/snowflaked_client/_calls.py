@@ -8,7 +8,7 @@ from snowflaked_client._arguments import Nodes, algorithm_number, given, integer
 from snowflaked_client._shapes import match_i64, match_ids, match_text
 from snowflaked_client._useragent import check_useragent
 from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
-from snowflaked_client._wire.bounds import MAX_VALUES
+from snowflaked_client._wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._wire.dialect import FRAMED_BINARY, WireError
 from snowflaked_client._wire.idl import load_idl
 from snowflaked_client._wire.reader import MessageReader
@@ -22,7 +22,8 @@ T = TypeVar("T")
 class Call(Generic[T]):
     """The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
-    `match` reads the usual reply quickly. `ids` is the number of IDs asked for.
+    `match` reads the usual reply quickly. `ids` is the number of IDs asked for. `values`, the number of
+    values in the body, saves counting them.
     """
 
     __slots__ = ("body", "changes", "head", "ids", "match", "name", "reply_head", "shape")
@@ -36,6 +37,7 @@ class Call(Generic[T]):
         *,
         ids: int = 0,
         changes: bool = False,
+        values: int | None = None,
     ) -> None:
         named = len(name).to_bytes(4) + name
         self.name = name
@@ -46,7 +48,7 @@ class Call(Generic[T]):
         self.match = match
         self.ids = ids
         self.changes = changes
-        if len(body) > MAX_VALUES:
+        if (values or len(body)) > MAX_VALUES or int.from_bytes(self.head[:4]) > MAX_MESSAGE_BYTES:
             self._check_bounds()
 
     def _check_bounds(self) -> None:
@@ -68,8 +70,9 @@ GET_DATACENTER_ID = Call(b"get_datacenter_id", b"\0", int, match_i64)
 def _call(method: str, shape: Any, *, changes: bool = False, **arguments: object) -> Call[Any]:
     from snowflaked_client._wire.codec import encode
 
-    body = encode(FRAMED_BINARY, to_struct(getattr(load_idl().Snowflaked, method + "_args"), arguments))
-    return Call(method.encode(), body, shape, changes=changes)
+    struct = to_struct(getattr(load_idl().Snowflaked, method + "_args"), arguments)
+    values = 2 + len(struct.keys) if method == "lookup_many" else None
+    return Call(method.encode(), encode(FRAMED_BINARY, struct), shape, changes=changes, values=values)
 
 
 def _text_field(number: int, text: bytes) -> bytes:

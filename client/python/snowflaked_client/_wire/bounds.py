@@ -104,10 +104,15 @@ class Walk:
         self._count(count, depth)
         if kind == STRING:
             buffer, at = self._buffer, self.at
-            for _ in range(count):
-                if at + 4 > len(buffer):
+            sizes = repeat(_read_size, count)
+            while True:
+                try:
+                    for read_size in sizes:
+                        at += 4 + read_size(buffer, at)[0]
+                    break
+                except struct.error:  # the buffer ends here
                     yield from self._reach(at + 4)
-                at += 4 + _read_size(buffer, at)[0]
+                    at += 4 + _read_size(buffer, at)[0]
             self.at = at
         elif kind in _WIDTHS:
             self.at += _WIDTHS[kind] * count
