@@ -1,11 +1,13 @@
 """ZooKeeper's load under 1,024 lease holders, each the server's own code with a session of its own."""
 
 import asyncio
+import contextlib
 import multiprocessing
 import os
 import resource
 import time
 from collections.abc import Iterator
+from multiprocessing.synchronize import Barrier
 from pathlib import Path
 
 from kazoo.client import KazooClient
@@ -17,6 +19,7 @@ from harness.zookeeper import ZooKeeper
 from snowflaked.ids.layout import Layout
 from snowflaked.leases.slots import Terms
 from snowflaked.leases.state import State
+from snowflaked_client.errors import Unavailable
 
 DATACENTERS_A_PROCESS = 4
 
@@ -30,16 +33,28 @@ class _NoDisk:
         pass
 
 
-def _hold(hosts: str, address: str, datacenters: range) -> None:
+def _hold(hosts: str, address: str, datacenters: range, all_claimed: Barrier) -> None:
+    async def claim(datacenter_id: int, claimants: list[Claimant]) -> None:
+        for _ in range(32):
+            claimant = Claimant(
+                hosts, Terms(address, datacenter_id, range(32), 3_600_000, 600_000), Layout(), _NoDisk()
+            )
+            await claimant.session.start(30)
+            while claimant.keeper.holder.slot is None:
+                with contextlib.suppress(Unavailable):
+                    await claimant.keeper.holder.step()
+                await asyncio.sleep(0.05)
+            claimants.append(claimant)
+
     async def hold() -> None:
-        claimants = []
-        for datacenter_id in datacenters:
-            for _ in range(32):
-                claimants.append(
-                    Claimant(hosts, Terms(address, datacenter_id, range(32), 3_600_000), Layout(), _NoDisk())
-                )
-                while claimants[-1].keeper.holder.slot is None:
-                    await asyncio.sleep(0.05)
+        # All claim first and go live together. Each arrival makes every other list all the servers, which
+        # is nothing to a thousand machines, but too much for the one that plays them here.
+        claimants: list[Claimant] = []
+        await asyncio.gather(*(claim(datacenter_id, claimants) for datacenter_id in datacenters))
+        await asyncio.to_thread(all_claimed.wait)
+        for claimant in claimants:
+            claimant.start()
+            await asyncio.sleep(3 / len(claimants))
         await asyncio.sleep(900)
 
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
@@ -52,10 +67,12 @@ def measure_sizing(rig: Rig) -> Iterator[Row]:
         rig.own(ZooKeeper(rig.folder(), {"tickTime": 2000})).start(),
         f"127.0.0.1:{free_port()}",
     )
+    spawning = multiprocessing.get_context("spawn")
+    all_claimed = spawning.Barrier(32 // DATACENTERS_A_PROCESS)
     for first in range(0, 32, DATACENTERS_A_PROCESS):
         datacenters = range(first, first + DATACENTERS_A_PROCESS)
-        holders = multiprocessing.get_context("spawn").Process(
-            target=_hold, args=(zookeeper.address, address, datacenters), daemon=True
+        holders = spawning.Process(
+            target=_hold, args=(zookeeper.address, address, datacenters, all_claimed), daemon=True
         )
         holders.start()
         rig.cleanup.callback(holders.kill)
@@ -80,10 +97,10 @@ def measure_sizing(rig: Rig) -> Iterator[Row]:
         folder = observer.exists("/snowflaked/servers")
         return int(folder.numChildren) if folder else 0
 
-    wait_for(lambda: holders_alive() == 1024, "1,024 holders", 600)
-    time.sleep(20)  # the last arrivals ripple through the watches
+    wait_for(lambda: holders_alive() == 1024, "1,024 holders", 300)
+    time.sleep(30)  # the last arrivals ripple through the watches
     before = figures()
-    time.sleep(60)
+    time.sleep(30)
     after = figures()
 
     def per_s(name: str) -> float:

@@ -1,6 +1,7 @@
 """The lease half of a server, without its ports, so that one process can be many claimants."""
 
 import asyncio
+from typing import Self
 
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
@@ -14,7 +15,7 @@ from snowflaked_client._zookeeper import ZooKeeperConfig
 
 
 class Claimant:
-    """Has a ZooKeeper session of its own, and starts claiming at once."""
+    """Has a ZooKeeper session of its own. It claims once `start` is called."""
 
     def __init__(self, hosts: str, terms: Terms, layout: Layout, disk: Disk) -> None:
         self.issuer = Issuer(Generator(layout), 0)
@@ -22,7 +23,10 @@ class Claimant:
         self.keeper = join_cluster(
             self.session, terms, Marks(disk, State(layout)), self.issuer, max_skew_ms=10_000
         )
+
+    def start(self) -> Self:
         self._running = asyncio.create_task(self._run())
+        return self
 
     async def stop(self, *, cleanly: bool) -> None:
         self._running.cancel()
@@ -34,5 +38,6 @@ class Claimant:
         await self.session.close()
 
     async def _run(self) -> None:
-        await self.session.start(10)
+        if not self.session.connected:
+            await self.session.start(10)
         await self.keeper.run()

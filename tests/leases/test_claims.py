@@ -22,7 +22,7 @@ def claimant(hosts, tmp_path):
         files[-1].create(State(Layout()))
         return Claimant(
             hosts, Terms(f"127.0.0.1:{free_port()}", 0, worker_ids, 3_600_000, **terms), Layout(), files[-1]
-        )
+        ).start()
 
     yield make
     for file in files:
