@@ -135,10 +135,8 @@ class _App:
             self._start(rpc_metrics.probe_lag())
             self._collectors += [IdCollector(identity), rpc_metrics, MarkCollector(keeper)]
             self._collectors += [RingCollector(rings), QuotaCollector(quotas)]
-            http = await HttpServer(identity.why_not_ready, Scraper(self._collectors).scrape).listen(
-                http_listener
-            )
-            on_exit.callback(http.close)
+            http = HttpServer(identity.why_not_ready, keeper.details, Scraper(self._collectors).scrape)
+            on_exit.callback((await http.listen(http_listener)).close)
 
             gc.freeze()  # what is loaded by now stays, and need not be searched in every collection
             self._announce(listener, http_listener)

@@ -4,6 +4,7 @@ Each raises ValueError with what it wanted.
 """
 
 import math
+import os
 import re
 from collections.abc import Callable
 from datetime import date
@@ -62,7 +63,9 @@ def text(value: object) -> str:
 
 def path(value: object) -> Path:
     try:
-        return Path(text(value)).expanduser()
+        return Path(os.fsdecode(os.fsencode(text(value)))).expanduser()
+    except UnicodeError:
+        raise ValueError("a path that this locale can spell; set LANG=C.UTF-8") from None
     except RuntimeError:
         raise ValueError("a path whose ~ names a known user") from None
 

@@ -81,5 +81,11 @@ def test_a_server_that_cannot_start_says_why(cli, arguments, words):
     assert words in cli("serve", "--port", 0, "--http-port", 0, *arguments, status=2).stderr
 
 
+def test_a_path_that_the_locale_cannot_spell_is_named(cli, tmp_path):
+    (tmp_path / "s.toml").write_text('state_dir = "état"', encoding="utf-8")
+    ascii_only = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "LANG=C.UTF-8" in cli("serve", "--config", "s.toml", env=ascii_only, status=2).stderr
+
+
 def test_a_port_in_use_names_its_flag(cli, server):
     assert "another --http-port" in cli("serve", "--port", 0, "--http-port", server.port, status=2).stderr

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import socket
 
@@ -40,6 +41,8 @@ def test_servers_take_their_own_slots_and_a_clean_stop_frees_one_at_once(
     with pytest.raises(TApplicationException, match=r"^Unavailable: No free slot"):
         stub(third).get_id("a")
     wait_for(lambda: "snowflaked_free_slots 0" in second.http("/metrics")[1])
+    details = r"ready\nZooKeeper: connected\nLease left: [\d.]+ \w+\nFree slots: 0\nClock skew: [+-]\d+ ms\n"
+    wait_for(lambda: re.fullmatch(details, second.http("/readyz")[1]))
 
     rows = json.loads(cli("workers", "--zookeeper", hosts + "/deep/er", "--json").stdout)
     assert [(row["datacenter_id"], row["worker_id"], row["address"], row["alive"]) for row in rows] == [

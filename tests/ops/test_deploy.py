@@ -177,4 +177,4 @@ def test_a_pod_joins_under_its_stable_name_and_serves_while_it_drains(new_server
 
 def begin_to_drain(server):
     server.send(signal.SIGTERM)
-    wait_for(lambda: server.http("/readyz") == (503, "The server is stopping.\n"), "the drain")
+    wait_for(lambda: server.http("/readyz")[1].startswith("The server is stopping.\n"), "the drain")

@@ -12,8 +12,8 @@ from snowflaked.cli.options import (
     FILE,
     Command,
     Decorator,
-    _bundle,
     admin_options,
+    bundle,
     zookeeper_options,
 )
 from snowflaked.errors import UserError
@@ -44,7 +44,7 @@ def _query(
     )
 
 
-filter_options = _bundle(
+filter_options = bundle(
     "query",
     {
         "useragent": click.option("--useragent", metavar="NAME", help="Only what this useragent was given."),
@@ -73,7 +73,7 @@ def list_options(command: Command) -> Command:
         )
         for name, title in report.FINDINGS.items()
     }
-    return _bundle("lists", options, lambda **paths: {name: path for name, path in paths.items() if path})(
+    return bundle("lists", options, lambda **paths: {name: path for name, path in paths.items() if path})(
         command
     )
 

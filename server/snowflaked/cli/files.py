@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 import click
 
-from snowflaked.cli.options import _bundle
+from snowflaked.cli.options import bundle
 from snowflaked.cli.output import warn
 from snowflaked.errors import UserError
 from snowflaked.files.id_values import BadValue, Batch
@@ -72,7 +72,7 @@ class Reading:
             warn(f"{source.name}: {warning}")
 
 
-file_options = _bundle(
+file_options = bundle(
     "reading",
     {
         "columns": click.option(

@@ -40,7 +40,7 @@ state_dir_option = setting(
 )
 
 
-def _bundle(name: str, options: Mapping[str, Decorator], build: Callable[..., object]) -> Decorator:
+def bundle(name: str, options: Mapping[str, Decorator], build: Callable[..., object]) -> Decorator:
     """Adds the options, and passes the command `name=build(their values)` in their place."""
 
     def decorate(command: Command) -> Command:
@@ -118,8 +118,8 @@ _ADMIN = {
     ),
     "state_dir": state_dir_option,
 }
-server_options = _bundle("target", _SERVER, Target)
-admin_options = _bundle("target", _SERVER | _ADMIN, Target)
+server_options = bundle("target", _SERVER, Target)
+admin_options = bundle("target", _SERVER | _ADMIN, Target)
 
 
 def _zookeeper(zookeeper: str | None, **security: Path | None) -> object:
@@ -136,14 +136,14 @@ def zookeeper_options(*, required: bool, help: str = "The cluster's ZooKeeper.")
         "zookeeper_tls_cert": setting("--zookeeper-tls-cert", type=FILE, help="A client certificate."),
         "zookeeper_tls_key": setting("--zookeeper-tls-key", type=FILE, help="That certificate's key."),
     }
-    return _bundle("zookeeper", options, _zookeeper)
+    return bundle("zookeeper", options, _zookeeper)
 
 
 def _layout(layout: str, **changes: int | None) -> object:
     return replace(NAMED_LAYOUTS[layout], **{key: n for key, n in changes.items() if n is not None})
 
 
-layout_options = _bundle(
+layout_options = bundle(
     "layout",
     {
         "layout": click.option(

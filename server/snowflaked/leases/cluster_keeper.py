@@ -56,6 +56,10 @@ class ClusterKeeper(Keeper):
         """Our clock less the cluster's."""
         return self._clock.disagreement_ms or self._registry.skew_ms
 
+    @property
+    def lease_left_ms(self) -> int:
+        return max((self.holder.lease_until_ms or 0) - wall_ms(), 0)
+
     def problem(self) -> str | None:
         if (skew_ms := self._clock.disagreement_ms) is not None:
             return (
@@ -70,6 +74,14 @@ class ClusterKeeper(Keeper):
             lease = "This server has no lease" if until_ms is None else "The lease has run out"
             return f"{self._zookeeper_problem} {lease}, so it waits for ZooKeeper."
         return self.holder.no_free_slot if until_ms is None else None
+
+    def details(self) -> list[str]:
+        return [
+            f"ZooKeeper: {'connected' if self.session.connected else 'not connected'}",
+            f"Lease left: {format_duration(self.lease_left_ms)}",
+            f"Free slots: {'unknown' if self.free_slots is None else self.free_slots}",
+            f"Clock skew: {'unknown' if self.skew_ms is None else f'{self.skew_ms:+} ms'}",
+        ]
 
     async def run(self) -> None:
         """Raises UserError if the cluster turns this server away."""

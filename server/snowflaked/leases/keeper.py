@@ -36,6 +36,10 @@ class Keeper:
         """What keeps the ceiling from rising."""
         return self._disk_problem
 
+    def details(self) -> list[str]:
+        """Lines for /readyz."""
+        return []
+
     async def start(self) -> None:
         await self._raise_mark()
 

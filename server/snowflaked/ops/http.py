@@ -18,9 +18,13 @@ class HttpServer:
     """One request for each connection."""
 
     def __init__(
-        self, why_not_ready: Callable[[], str | None], scrape: Callable[[], Awaitable[bytes]]
+        self,
+        why_not_ready: Callable[[], str | None],
+        details: Callable[[], list[str]],
+        scrape: Callable[[], Awaitable[bytes]],
     ) -> None:
         self._why_not_ready = why_not_ready
+        self._details = details
         self._scrape = scrape
         self._open: dict[asyncio.StreamWriter, None] = {}  # oldest first
 
@@ -63,7 +67,8 @@ class HttpServer:
         if path == b"/readyz":
             reason = self._why_not_ready()
             status = HTTPStatus.SERVICE_UNAVAILABLE if reason else HTTPStatus.OK
-            return _response(status, f"{reason or 'ready'}\n".encode(errors="replace"))
+            lines = [reason or "ready", *self._details()]
+            return _response(status, "".join(f"{line}\n" for line in lines).encode(errors="replace"))
         if path == b"/metrics":
             return _response(HTTPStatus.OK, await self._scrape(), _METRICS)
         return _response(HTTPStatus.NOT_FOUND, b"The routes are /healthz, /readyz and /metrics.\n")

@@ -5,7 +5,6 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from snowflaked.leases.keeper import Keeper
-from snowflaked.times import wall_ms
 
 if TYPE_CHECKING:
     from snowflaked.leases.cluster_keeper import ClusterKeeper
@@ -33,7 +32,7 @@ class LeaseCollector(Collector):
         yield GaugeMetricFamily(
             "snowflaked_lease_remaining_seconds",
             "How long the server can go on without ZooKeeper.",
-            max((keeper.holder.lease_until_ms or 0) - wall_ms(), 0) / 1000,
+            keeper.lease_left_ms / 1000,
         )
         terms = keeper.holder.terms
         yield GaugeMetricFamily(
