@@ -155,9 +155,7 @@ class Issuer:
         last_ms = self.last_ms
         if now_ms >= last_ms or last_ms == self.generator.floor_ms:
             return False
-        if (
-            self._issued_until != self._rolled_back_after
-        ):  # it is the same rollback until another ID is issued
+        if self._issued_until != self._rolled_back_after:  # until an ID is issued, it is the same one
             self._rolled_back_after = self._issued_until
             self.rollbacks += 1
             self._rollback_log.warning("The clock is %d ms behind the last ID", last_ms - now_ms)
