@@ -51,9 +51,8 @@ class FastPath:
 
 class Shape:
     def __init__(self, path: FastPath, dialect: Dialect, name: bytes) -> None:
-        self.answer: Answer = (
-            self._sampled
-        )  # the replies, if the bytes are whole calls that can all be answered
+        # Gives the replies, if the bytes are whole calls that can all be answered now.
+        self.answer: Answer = self._sampled
         self._path = path
         self._tally = path.tally
         self._dialect = dialect
