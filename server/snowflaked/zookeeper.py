@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any, NamedTuple
 
 from kazoo import exceptions as kazoo_errors
@@ -103,13 +103,13 @@ class Session:
                 self._loop.call_soon(watch)  # it was made in between
             return []
 
-    async def get_children(self, path: str, watch: Callable[[], None] | None = None) -> dict[str, Znode]:
-        """Every child by name. The watch fires on any change to the set or to a child."""
-        names = await self.children(path, watch)
+    async def get_children(self, path: str, only: Container[str] | None = None) -> dict[str, Znode]:
+        """The children by name: all, or those of `only` that exist."""
+        names = [name for name in await self.children(path) if only is None or name in only]
         found: dict[str, Znode] = {}
         for at in range(0, len(names), 64):  # in steps, so that a large folder does not hold the loop
             step = names[at : at + 64]
-            znodes = await asyncio.gather(*(self.get(f"{path}/{name}", watch) for name in step))
+            znodes = await asyncio.gather(*(self.get(f"{path}/{name}") for name in step))
             found.update((name, znode) for name, znode in zip(step, znodes, strict=True) if znode)
         return found
 

@@ -1,6 +1,5 @@
 """The slots and the cluster's record in ZooKeeper."""
 
-import asyncio
 import secrets
 from collections.abc import Collection
 
@@ -10,7 +9,7 @@ from snowflaked.leases.cluster_record import ClusterRecord
 from snowflaked.leases.presence import Presence, read_live_servers
 from snowflaked.leases.slots import Found, SlotRecord
 from snowflaked.times import wall_ms
-from snowflaked.zookeeper import Session, Unreachable
+from snowflaked.zookeeper import Session, Unreachable, Znode
 
 
 class ZooKeeperRegistry:
@@ -60,18 +59,14 @@ class ZooKeeperRegistry:
 
     async def read(self, slot: Slot) -> Found | None:
         await self._session.sync()
-        return await self._read(slot)
+        znode = await self._session.get(self._path(slot))
+        return znode and _found(znode)
 
     async def read_all(self, datacenter_id: int, worker_ids: Collection[int]) -> dict[int, Found]:
         await self._session.sync()
-        names = set(await self._session.children(f"{self._session.root}/slots"))
-        known = [slot for worker in worker_ids if str(slot := Slot(datacenter_id, worker)) in names]
-        slots: dict[int, Found] = {}
-        for at in range(0, len(known), 64):  # in steps, so that a large pool does not hold the loop
-            step = known[at : at + 64]
-            for slot, found in zip(step, await asyncio.gather(*map(self._read, step)), strict=True):
-                if found:
-                    slots[slot.worker_id] = found
+        wanted = {str(Slot(datacenter_id, worker)): worker for worker in worker_ids}
+        znodes = await self._session.get_children(f"{self._session.root}/slots", only=wanted)
+        slots = {wanted[name]: _found(znode) for name, znode in znodes.items()}
         for server in await read_live_servers(self._session):
             # If someone deleted a live holder's znode, the slot is not new: the holder will recreate it.
             if server.datacenter_id == datacenter_id and server.worker_id in worker_ids:
@@ -87,12 +82,12 @@ class ZooKeeperRegistry:
             self.skew_ms = (sent_ms + wall_ms()) // 2 - znode.modified_ms
         return znode is not None
 
-    async def _read(self, slot: Slot) -> Found | None:
-        znode = await self._session.get(self._path(slot))
-        return znode and Found(SlotRecord.from_json(znode.data), znode.version)
-
     def _path(self, slot: Slot) -> str:
         return f"{self._session.root}/slots/{slot}"
 
     def _check_again(self) -> None:
         self._changes += 1
+
+
+def _found(znode: Znode) -> Found:
+    return Found(SlotRecord.from_json(znode.data), znode.version)
