@@ -17,8 +17,8 @@ from harness.claimant import Claimant
 from harness.processes import free_port, wait_for
 from harness.zookeeper import ZooKeeper
 from snowflaked.ids.layout import Layout
-from snowflaked.leases.slots import Terms
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.slots import Terms
+from snowflaked.leases.rules.state import State
 from snowflaked_client.errors import Unavailable
 
 DATACENTERS_A_PROCESS = 4

@@ -6,10 +6,10 @@ from typing import Self
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout
-from snowflaked.leases.cluster_renewer import ClusterRenewer
-from snowflaked.leases.marks import Disk, Marks
-from snowflaked.leases.slots import Terms
-from snowflaked.leases.state import State
+from snowflaked.leases.cluster.renewer import ClusterRenewer
+from snowflaked.leases.rules.marks import Disk, Marks
+from snowflaked.leases.rules.slots import Terms
+from snowflaked.leases.rules.state import State
 from snowflaked.zookeeper.session import Session
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
 

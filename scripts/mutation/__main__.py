@@ -17,7 +17,10 @@ PARTS: dict[str, tuple[list[str], list[str]]] = {
         ["tests/ids", "tests/leases/test_lead.py"],
     ),
     "leases": (
-        [f"leases.{name}" for name in ("holder", "membership", "fence", "slots", "marks", "clock", "state")],
+        [
+            f"leases.rules.{name}"
+            for name in ("holder", "membership", "fence", "slots", "marks", "clock", "state")
+        ],
         ["tests/leases/test_holder.py", "tests/leases/test_rules.py"],
     ),
     "fast": (

@@ -7,7 +7,7 @@ from simulation.checks import check_not_poisoned
 from simulation.scheduler import sleep
 from simulation.world import LAYOUT, Fault, World
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.state import State
 
 
 @dataclass

@@ -14,9 +14,9 @@ from simulation.scheduler import Tasks
 from simulation.servers import ClusterProcess, Fleet, Machine, Process
 from simulation.world import LAYOUT, Fault
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.registry import FoundCluster
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.registry import FoundCluster
+from snowflaked.leases.rules.state import State
 
 DAY_MS = 86_400_000
 

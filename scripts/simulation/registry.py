@@ -10,9 +10,9 @@ from simulation.disk import Directory
 from simulation.scheduler import sleep
 from simulation.world import LAYOUT, Fault, Path, World
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.registry import FoundCluster
-from snowflaked.leases.slots import FENCE_TOKEN, Found, SlotRecord
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.registry import FoundCluster
+from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord
 from snowflaked_client.errors import Unavailable
 
 CALL_TIMEOUT_MS = 600

@@ -6,7 +6,7 @@ from simulation.scheduler import sleep
 from simulation.world import World
 from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.fence import fence_znode
+from snowflaked.leases.rules.fence import fence_znode
 from snowflaked.ops.backup import Backup
 from snowflaked_client.errors import Unavailable
 

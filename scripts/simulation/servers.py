@@ -11,10 +11,10 @@ from simulation.world import LAYOUT, Duplicate, LeadTooLong, Path, World
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.lead import Lead
-from snowflaked.leases.clock import ClockCheck
-from snowflaked.leases.holder import SlotHolder
-from snowflaked.leases.marks import MARK_AHEAD_MS, Marks, StandaloneSlot
-from snowflaked.leases.slots import Terms
+from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.holder import SlotHolder
+from snowflaked.leases.rules.marks import MARK_AHEAD_MS, Marks, StandaloneSlot
+from snowflaked.leases.rules.slots import Terms
 from snowflaked_client.errors import Unavailable
 
 ROLLBACK_WAIT_MS = 500

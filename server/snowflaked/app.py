@@ -25,11 +25,11 @@ from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.status import ServerStatus
-from snowflaked.leases.marks import Marks, StandaloneSlot
+from snowflaked.leases.disk.state_directory import open_marks
 from snowflaked.leases.neighbours import processes_with_slot
 from snowflaked.leases.renewer import Renewer
-from snowflaked.leases.slots import Terms
-from snowflaked.leases.state_directory import open_marks
+from snowflaked.leases.rules.marks import Marks, StandaloneSlot
+from snowflaked.leases.rules.slots import Terms
 from snowflaked.ledger.ledger import Ledger
 from snowflaked.limits.quotas import Quotas
 from snowflaked.ops.banner import print_banner
@@ -56,7 +56,7 @@ from snowflaked.store.documents import DocumentStore
 from snowflaked.store.local import LocalStore
 
 if TYPE_CHECKING:
-    from snowflaked.leases.cluster_renewer import ClusterRenewer
+    from snowflaked.leases.cluster.renewer import ClusterRenewer
 
 FIRST_CONNECTION_WAIT_S = 1.0  # then a lease on disk is resumed without ZooKeeper
 BANNER_WAIT_MS = 5000  # how long the banner waits for a slot
@@ -225,7 +225,7 @@ class _App:
         return Renewer(StandaloneSlot(slot, marks, issuer, wall_ms), issuer, self._settings.max_clock_skew_ms)
 
     def _join_cluster(self, marks: Marks, server_status: ServerStatus) -> "ClusterRenewer":
-        from snowflaked.leases.cluster_renewer import ClusterRenewer  # only a cluster loads kazoo
+        from snowflaked.leases.cluster.renewer import ClusterRenewer  # only a cluster loads kazoo
         from snowflaked.zookeeper.session import Session
 
         settings = self._settings

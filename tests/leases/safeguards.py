@@ -97,8 +97,8 @@ SAFEGUARDS = {
     ),
     "the lease before the stamp": (
         Duplicate,
-        "until_ms = max(tenure.until_ms, tenure.floor_ms,",
-        "until_ms = tenure.until_ms = max(tenure.until_ms, tenure.floor_ms,",
+        "until_ms = self._next_lease_end(tenure, now_ms)",
+        "until_ms = tenure.until_ms = self._next_lease_end(tenure, now_ms)",
         (*CUTS, F.LOST_REQUEST),
     ),
     "a lease that never falls": (

@@ -8,9 +8,9 @@ import pytest
 from harness.claimant import Claimant
 from harness.processes import free_port
 from snowflaked.ids.layout import Layout
-from snowflaked.leases.slots import Terms
-from snowflaked.leases.state import State
-from snowflaked.leases.state_file import StateFile
+from snowflaked.leases.disk.state_file import StateFile
+from snowflaked.leases.rules.slots import Terms
+from snowflaked.leases.rules.state import State
 
 
 @pytest.fixture

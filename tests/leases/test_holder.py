@@ -11,13 +11,13 @@ from snowflaked.base.errors import UserError
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Layout, Slot
 from snowflaked.ids.lead import Lead
-from snowflaked.leases.clock import ClockCheck
-from snowflaked.leases.fence import fence_znode, raise_fence
-from snowflaked.leases.holder import SlotHolder
-from snowflaked.leases.marks import Marks
-from snowflaked.leases.registry import FoundCluster
-from snowflaked.leases.slots import FENCE_TOKEN, Found, SlotRecord, Terms
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.fence import fence_znode, raise_fence
+from snowflaked.leases.rules.holder import SlotHolder
+from snowflaked.leases.rules.marks import Marks
+from snowflaked.leases.rules.registry import FoundCluster
+from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord, Terms
+from snowflaked.leases.rules.state import State
 from snowflaked.ops.backup import Backup
 from snowflaked_client.errors import Unavailable
 

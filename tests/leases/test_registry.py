@@ -3,8 +3,8 @@
 import asyncio
 
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.slots import SlotRecord
-from snowflaked.leases.zookeeper_registry import ZooKeeperRegistry
+from snowflaked.leases.cluster.registry import ZooKeeperRegistry
+from snowflaked.leases.rules.slots import SlotRecord
 from snowflaked.zookeeper.session import Session
 from snowflaked_client import ZooKeeperConfig
 

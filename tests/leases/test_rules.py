@@ -9,11 +9,11 @@ import pytest
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.clock import ClockCheck
-from snowflaked.leases.fence import MAX_FENCED_ZNODES, slots_to_write
-from snowflaked.leases.marks import Marks, StandaloneSlot
-from snowflaked.leases.slots import FENCE_TOKEN, Found, SlotRecord, Terms, behind_fence, candidates
-from snowflaked.leases.state import MAX_MARKS, Lease, State
+from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.fence import MAX_FENCED_ZNODES, slots_to_write
+from snowflaked.leases.rules.marks import Marks, StandaloneSlot
+from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord, Terms, behind_fence, candidates
+from snowflaked.leases.rules.state import MAX_MARKS, Lease, State
 
 T = 1_800_000_000_000
 SLOT = Slot(0, 0)

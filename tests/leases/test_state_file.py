@@ -4,8 +4,8 @@ import pytest
 
 from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.state import MAX_MARKS, Lease, State
-from snowflaked.leases.state_file import COPY_BYTES, StateFile
+from snowflaked.leases.disk.state_file import COPY_BYTES, StateFile
+from snowflaked.leases.rules.state import MAX_MARKS, Lease, State
 
 SLOT = Slot(0, 1)
 

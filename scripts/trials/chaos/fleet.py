@@ -10,7 +10,7 @@ from harness.zookeeper import ensemble
 from snowflaked.base.errors import UserError
 from snowflaked.cli.cluster import live_servers, read_cluster, with_session
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.admin import force_release
+from snowflaked.leases.cluster.admin import force_release
 from snowflaked.zookeeper.session import Session
 from snowflaked_client import Client, ZooKeeperConfig
 from snowflaked_client.errors import Unavailable

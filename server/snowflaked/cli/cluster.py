@@ -8,7 +8,7 @@ from snowflaked.base.errors import UserError
 from snowflaked_client._common.zookeeper import LiveServer, ZooKeeperConfig
 
 if TYPE_CHECKING:
-    from snowflaked.leases.cluster_record import ClusterRecord
+    from snowflaked.leases.rules.cluster_record import ClusterRecord
     from snowflaked.zookeeper.session import Session
 
 CONNECT_TIMEOUT_S = 10
@@ -39,7 +39,7 @@ def with_session(config: ZooKeeperConfig, work: "Callable[[Session], Awaitable[T
 
 async def read_cluster(session: "Session") -> "ClusterRecord":
     """Reads the cluster's record. Raises UserError if there is none."""
-    from snowflaked.leases.cluster_record import ClusterRecord
+    from snowflaked.leases.rules.cluster_record import ClusterRecord
 
     path = f"{session.root}/cluster"
     if (znode := await session.get(path)) is None:
@@ -51,6 +51,6 @@ async def read_cluster(session: "Session") -> "ClusterRecord":
 
 def live_servers(config: ZooKeeperConfig) -> list[LiveServer]:
     """The servers that are in discovery now."""
-    from snowflaked.leases.discovery import read_live_servers
+    from snowflaked.leases.cluster.discovery import read_live_servers
 
     return with_session(config, read_live_servers)

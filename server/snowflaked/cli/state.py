@@ -14,8 +14,8 @@ from snowflaked.cli.options import json_option, state_dir_option
 from snowflaked.cli.output import print_json
 
 if TYPE_CHECKING:
-    from snowflaked.leases.state import State
-    from snowflaked.leases.state_file import StateFile
+    from snowflaked.leases.disk.state_file import StateFile
+    from snowflaked.leases.rules.state import State
 
 
 @click.group()
@@ -81,7 +81,7 @@ def backup(file: Path, state_dir: Path) -> None:
 
 @contextlib.contextmanager
 def _opened(state_dir: Path) -> "Iterator[tuple[StateFile, State]]":
-    from snowflaked.leases.state_file import StateFile
+    from snowflaked.leases.disk.state_file import StateFile
 
     if not (state_dir / "state").exists():
         raise UserError(f"{state_dir} holds no snowflaked state. Give the server's --state-dir.")

@@ -14,7 +14,7 @@ from snowflaked.ids.layout import Slot
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
 
 if TYPE_CHECKING:
-    from snowflaked.leases.admin import Entry
+    from snowflaked.leases.cluster.admin import Entry
     from snowflaked.zookeeper.session import Session
 
 
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 @zookeeper_options(required=False)
 def workers(as_json: bool, zookeeper: ZooKeeperConfig | None) -> None:
     """Show each slot of a cluster: its owner, its lease and its clock."""
-    from snowflaked.leases.admin import read_slots
+    from snowflaked.leases.cluster.admin import read_slots
 
     context = click.get_current_context()
     context.obj = zookeeper
@@ -67,7 +67,7 @@ def release(slot: str, datacenter_id: int, force: bool, zookeeper: ZooKeeperConf
 
     This risks duplicate IDs if the holder is only cut off, or restarts.
     """
-    from snowflaked.leases.admin import RELEASE_RISK, force_release
+    from snowflaked.leases.cluster.admin import RELEASE_RISK, force_release
 
     if not (named := re.fullmatch(r"(?:([0-9]{1,5})-)?([0-9]{1,5})", slot)):
         raise UserError(f"{slot!r} is not a slot. Write DATACENTER-WORKER, as in 0-3.")

@@ -10,11 +10,11 @@ from typing import Any
 from snowflaked.base.errors import UserError
 from snowflaked.base.times import wall_ms
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.fence import fence_znode, raise_fence, slots_to_write
-from snowflaked.leases.registry import FoundCluster, Registry
-from snowflaked.leases.slots import FENCE_TOKEN, SlotRecord
-from snowflaked.leases.zookeeper_registry import ZooKeeperRegistry
+from snowflaked.leases.cluster.registry import ZooKeeperRegistry
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.fence import fence_znode, raise_fence, slots_to_write
+from snowflaked.leases.rules.registry import FoundCluster, Registry
+from snowflaked.leases.rules.slots import FENCE_TOKEN, SlotRecord
 from snowflaked.store import folder, forms
 from snowflaked.store.zookeeper import put_back
 from snowflaked.zookeeper.session import Session

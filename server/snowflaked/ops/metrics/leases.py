@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from snowflaked.leases.renewer import Renewer
 
 if TYPE_CHECKING:
-    from snowflaked.leases.cluster_renewer import ClusterRenewer
+    from snowflaked.leases.cluster.renewer import ClusterRenewer
 
 
 class MarkCollector(Collector):

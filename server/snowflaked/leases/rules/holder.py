@@ -12,12 +12,12 @@ from random import Random
 
 from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.clock import ClockCheck
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.marks import MARK_AHEAD_MS, Marks, Stamper
-from snowflaked.leases.membership import Membership, WrongCluster
-from snowflaked.leases.registry import HolderRegistry
-from snowflaked.leases.slots import (
+from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.marks import MARK_AHEAD_MS, Marks, Stamper
+from snowflaked.leases.rules.membership import Membership, WrongCluster
+from snowflaked.leases.rules.registry import HolderRegistry
+from snowflaked.leases.rules.slots import (
     FENCE_TOKEN,
     Found,
     SlotRecord,
@@ -27,7 +27,7 @@ from snowflaked.leases.slots import (
     candidates,
     why_none_is_free,
 )
-from snowflaked.leases.state import Lease
+from snowflaked.leases.rules.state import Lease
 from snowflaked_client.errors import Unavailable
 
 CLAIMS_A_STEP = 8
@@ -312,27 +312,43 @@ class SlotHolder:
         return False
 
     async def _write(self, tenure: Tenure, cluster: ClusterRecord, found: Found | None) -> bool:
+        """Claims or renews: the token goes to disk, the lease to ZooKeeper, and only then is it used."""
         if (now_ms := self._trusted_now()) is None:
             return False
         before, version = found or (None, None)
         ours = before if before and self._owns(tenure, before) else None
         await self._save_token(tenure, ours, now_ms)
+        until_ms = self._next_lease_end(tenure, now_ms)
+        self._raise_heartbeat(tenure, ours, now_ms)
+        leased_until_ms = max(before.leased_until_ms if before else 0, until_ms)
+        record = SlotRecord(
+            self.terms.address, tenure.token, tenure.heartbeat_ms, leased_until_ms, cluster.fence_ms
+        )
+        if not await self._store(tenure, cluster, record, version):
+            return False
+        tenure.until_ms = until_ms
+        return await self._use_lease(tenure, now_ms)
+
+    def _next_lease_end(self, tenure: Tenure, now_ms: int) -> int:
         length_ms = self.terms.lease_length_ms(self._clock.monotonic_ms() - tenure.started_ms)
         # With a lead, the lease must outlast both the timestamps and the time on the others' clocks.
         stamp_ms = (
             self._stamper.lead.timestamp(now_ms) if self._held else self._marks.floor(tenure.floor_ms, now_ms)
         )
         from_ms = max(self._clock.cluster_time(now_ms), min(stamp_ms, now_ms + self._clock.max_lead_ms))
-        until_ms = max(tenure.until_ms, tenure.floor_ms, from_ms + length_ms)
+        return max(tenure.until_ms, tenure.floor_ms, from_ms + length_ms)
+
+    def _raise_heartbeat(self, tenure: Tenure, ours: SlotRecord | None, now_ms: int) -> None:
+        latest_ms = max(now_ms, self._stamper.lead.timestamp(now_ms)) if self._held else now_ms
         tenure.heartbeat_ms = max(
             tenure.heartbeat_ms,
             ours.heartbeat_ms if ours else 0,
-            min(max(now_ms, stamp_ms) if self._held else now_ms, self._marks.durable.mark(tenure.slot)),
+            min(latest_ms, self._marks.durable.mark(tenure.slot)),
         )
-        leased_until_ms = max(before.leased_until_ms if before else 0, until_ms)
-        record = SlotRecord(
-            self.terms.address, tenure.token, tenure.heartbeat_ms, leased_until_ms, cluster.fence_ms
-        )
+
+    async def _store(
+        self, tenure: Tenure, cluster: ClusterRecord, record: SlotRecord, version: int | None
+    ) -> bool:
         connection = self._registry.connection
         if not await self._registry.write(tenure.slot, record, version):
             return False
@@ -344,8 +360,11 @@ class SlotHolder:
         first_write = connection != tenure.connection or znode_id != tenure.znode_id
         if first_write and (await self.membership.join(fresh=True)).fence_ms != cluster.fence_ms:
             raise Unavailable("The cluster's slots were fenced just now.")
-        tenure.until_ms, tenure.fence_ms, tenure.connection = until_ms, cluster.fence_ms, connection
+        tenure.fence_ms, tenure.connection = cluster.fence_ms, connection
         tenure.version, tenure.znode_id = 0 if version is None else version + 1, znode_id
+        return True
+
+    async def _use_lease(self, tenure: Tenure, now_ms: int) -> bool:
         if not await self._registry.reserve(tenure.slot):
             self._report(f"Another server holds worker ID {tenure.slot.worker_id} in the 2010 registry")
             await self.release()

@@ -12,7 +12,7 @@ from collections.abc import Awaitable, Callable
 from snowflaked.base.throttled_log import ThrottledLog
 from snowflaked.base.times import monotonic_ms
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.discovery import read_live_servers
+from snowflaked.leases.cluster.discovery import read_live_servers
 from snowflaked.zookeeper.session import Session, Unreachable
 from snowflaked_client import AsyncClient
 from snowflaked_client._common.address import Address

@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.cluster_record import ClusterRecord
+from snowflaked.leases.rules.cluster_record import ClusterRecord
 
 MAX_MARKS = 512
 

@@ -10,9 +10,9 @@ from dataclasses import replace
 from itertools import islice
 
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.registry import FoundCluster, Registry
-from snowflaked.leases.slots import SlotRecord, behind_fence
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.registry import FoundCluster, Registry
+from snowflaked.leases.rules.slots import SlotRecord, behind_fence
 
 MAX_FENCED_ZNODES = 4096
 BATCH = 64

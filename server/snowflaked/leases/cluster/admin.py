@@ -6,10 +6,10 @@ from typing import NamedTuple
 from snowflaked.base.errors import UserError
 from snowflaked.base.times import format_duration, wall_ms
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.discovery import read_live_servers
-from snowflaked.leases.marks import MARK_AHEAD_MS
-from snowflaked.leases.slots import FENCE_TOKEN, HEARTBEAT_MS, Found, SlotRecord, behind_fence
+from snowflaked.leases.cluster.discovery import read_live_servers
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.marks import MARK_AHEAD_MS
+from snowflaked.leases.rules.slots import FENCE_TOKEN, HEARTBEAT_MS, Found, SlotRecord, behind_fence
 from snowflaked.zookeeper.session import Session, Znode
 
 RELEASE_RISK = (

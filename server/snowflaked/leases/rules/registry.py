@@ -4,8 +4,8 @@ from collections.abc import Collection
 from typing import NamedTuple, Protocol
 
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.slots import Found, SlotRecord
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.slots import Found, SlotRecord
 
 
 class FoundCluster(NamedTuple):

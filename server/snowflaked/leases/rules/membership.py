@@ -7,12 +7,12 @@ from random import Random
 from snowflaked.base.errors import UserError
 from snowflaked.base.times import format_time
 from snowflaked.ids.epoch import refuse_epoch_in_seconds
-from snowflaked.leases.clock import ClockCheck
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.fence import raise_fence
-from snowflaked.leases.marks import Marks
-from snowflaked.leases.registry import Registry
-from snowflaked.leases.slots import Terms
+from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.fence import raise_fence
+from snowflaked.leases.rules.marks import Marks
+from snowflaked.leases.rules.registry import Registry
+from snowflaked.leases.rules.slots import Terms
 from snowflaked_client.errors import Unavailable
 
 

@@ -5,11 +5,11 @@ from collections.abc import Callable, Collection
 
 from snowflaked.base.times import wall_ms
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.discovery import Announcer, read_live_servers
-from snowflaked.leases.peers import Peers
-from snowflaked.leases.registry import FoundCluster
-from snowflaked.leases.slots import Found, SlotRecord
+from snowflaked.leases.cluster.discovery import Announcer, read_live_servers
+from snowflaked.leases.cluster.peers import Peers
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.registry import FoundCluster
+from snowflaked.leases.rules.slots import Found, SlotRecord
 from snowflaked.zookeeper.session import Session, Unreachable, Znode
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 from snowflaked.base.disk_thread import DiskThread
 from snowflaked.base.durable import sync_directory, write_durably
 from snowflaked.base.errors import UserError
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.state import State
 
 FORMAT = 1
 COPY_BYTES = 32 * 1024

@@ -8,9 +8,9 @@ from snowflaked.base.errors import UserError
 from snowflaked.base.times import format_time, wall_ms
 from snowflaked.ids.epoch import refuse_epoch_in_seconds
 from snowflaked.ids.layout import Layout
-from snowflaked.leases.marks import Marks
-from snowflaked.leases.state import State
-from snowflaked.leases.state_file import StateFile
+from snowflaked.leases.disk.state_file import StateFile
+from snowflaked.leases.rules.marks import Marks
+from snowflaked.leases.rules.state import State
 
 log = logging.getLogger(__name__)
 

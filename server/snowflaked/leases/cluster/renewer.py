@@ -14,16 +14,16 @@ from snowflaked.base.times import format_duration, monotonic_ms, wall_ms
 from snowflaked.base.waiting import wait
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.clock import ClockCheck, describe_skew
-from snowflaked.leases.cluster_record import ClusterRecord
-from snowflaked.leases.discovery import Announcer
-from snowflaked.leases.fence import fence_znode, slots_to_write
-from snowflaked.leases.holder import Phase, SlotHolder
-from snowflaked.leases.marks import Marks
-from snowflaked.leases.peers import Peers
+from snowflaked.leases.cluster.discovery import Announcer
+from snowflaked.leases.cluster.peers import Peers
+from snowflaked.leases.cluster.registry import ServerRegistry
 from snowflaked.leases.renewer import Renewer
-from snowflaked.leases.slots import HEARTBEAT_MS, Terms, all_behind_fence
-from snowflaked.leases.zookeeper_registry import ServerRegistry
+from snowflaked.leases.rules.clock import ClockCheck, describe_skew
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.fence import fence_znode, slots_to_write
+from snowflaked.leases.rules.holder import Phase, SlotHolder
+from snowflaked.leases.rules.marks import Marks
+from snowflaked.leases.rules.slots import HEARTBEAT_MS, Terms, all_behind_fence
 from snowflaked.zookeeper.session import Session
 from snowflaked_client._common.address import parse_address
 from snowflaked_client.errors import Unavailable

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from snowflaked.base.times import format_duration
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.marks import MARK_AHEAD_MS
-from snowflaked.leases.state import State
+from snowflaked.leases.rules.marks import MARK_AHEAD_MS
+from snowflaked.leases.rules.state import State
 
 FORMAT = 1
 HEARTBEAT_MS = 3000

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.lead import Lead
-from snowflaked.leases.state import Lease, State
+from snowflaked.leases.rules.state import Lease, State
 
 MARK_AHEAD_MS = 2000
 

@@ -1,0 +1,1 @@
+"""Runs the lease rules against the real ZooKeeper and the other servers."""
