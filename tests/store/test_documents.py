@@ -10,7 +10,7 @@ from snowflaked.store.documents import Document
 from snowflaked_client.errors import Conflict, InvalidRequest, Unavailable
 
 
-@pytest.fixture(params=["local", "clustered"])
+@pytest.fixture(params=["local", pytest.param("clustered", marks=pytest.mark.full)])
 def kind(request):
     return request.param
 
