@@ -28,8 +28,8 @@ from snowflaked_client import (
     Trace,
     Unauthorized,
 )
+from snowflaked_client._api.settings import read_addresses
 from snowflaked_client._common.address import parse_address
-from snowflaked_client._settings import read_addresses
 
 
 @pytest.fixture

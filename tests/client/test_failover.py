@@ -22,7 +22,7 @@ from snowflaked_client import (
 from snowflaked_client._common.wire.bounds import REPLY
 from snowflaked_client._common.wire.codec import encode, envelope
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY
-from snowflaked_client._failures import QUICK_REFUSALS
+from snowflaked_client._failover.failures import QUICK_REFUSALS
 
 
 def workers(client, calls):

@@ -5,14 +5,14 @@ from functools import partial
 from hypothesis import given
 from hypothesis import strategies as st
 
-from snowflaked_client._calls import Calls
+from snowflaked_client._api.calls import Calls
+from snowflaked_client._api.replies import read_result
+from snowflaked_client._api.shapes import match_i64, match_ids, match_text
 from snowflaked_client._common.wire.bounds import REPLY
 from snowflaked_client._common.wire.codec import encode, envelope
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY
 from snowflaked_client._common.wire.idl import load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._replies import read_result
-from snowflaked_client._shapes import match_i64, match_ids, match_text
 
 IDL = load_idl()
 I64 = st.integers(-(2**63), 2**63 - 1)

@@ -1,116 +1,41 @@
-"""The asyncio client."""
+"""The asyncio client. After a change, run client/python/generate_blocking.py to make `_client.py` from it."""
 
-import asyncio
-import contextlib
-from collections.abc import AsyncGenerator, Coroutine, Iterable
-from time import monotonic
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Iterable
+from typing import TypeVar
 
-from snowflaked_client._arguments import Nodes
+from snowflaked_client._api.arguments import Nodes
+from snowflaked_client._api.calls import Call
 from snowflaked_client._base import BaseClient
-from snowflaked_client._caller import Caller
-from snowflaked_client._calls import Call
-from snowflaked_client._directory import Directory
-from snowflaked_client._merging import CallMerger
-from snowflaked_client._order import Order
-from snowflaked_client._prefetch import Prefetcher
-from snowflaked_client._settings import Settings
-from snowflaked_client._tls import Tls
-from snowflaked_client._transports import TransportDriver, load_codec
+from snowflaked_client._io.directory import Directory
+from snowflaked_client._io.on_loops import OnLoops
+from snowflaked_client._io.tls import Tls
+from snowflaked_client._io.transports import load_codec
 from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
 
 T = TypeVar("T")
 C = TypeVar("C", bound="AsyncClient")
 
 
-class _OnLoop(NamedTuple):
-    """What the client has on one event loop."""
-
-    caller: Caller
-    prefetcher: Prefetcher
-    merger: CallMerger
-    lifetime: AsyncGenerator[None, None]
-
-
-class _Resources:
-    """The client's resources for each event loop that uses it, since a connection belongs to one loop."""
-
-    def __init__(
-        self, settings: Settings, directory: Directory, tls: Tls | None, order: Order | None
-    ) -> None:
-        self._settings = settings
-        self._directory = directory
-        self._tls = tls
-        self._order = order
-        self._loops: dict[asyncio.AbstractEventLoop, _OnLoop] = {}
-
-    def here(self) -> _OnLoop:
-        """The running loop's resources, made at its first call."""
-        loop = asyncio.get_running_loop()
-        if loop not in self._loops:
-            for ended in [other for other in self._loops.copy() if other.is_closed()]:
-                self._loops.pop(ended, None)
-            driver = TransportDriver(self._tls)
-            caller = Caller(self._settings, self._directory, driver, self._order)
-            prefetcher = Prefetcher(caller, driver.new_gate(1))
-            lifetime = self._lifetime(loop, caller)
-            _step(lifetime.asend(None))
-            self._loops[loop] = _OnLoop(
-                caller, prefetcher, CallMerger(prefetcher, self._settings.timeout_s), lifetime
-            )
-        return self._loops[loop]
-
-    async def _lifetime(self, loop: asyncio.AbstractEventLoop, caller: Caller) -> AsyncGenerator[None, None]:
-        """Closes a loop's connections while it still runs.
-
-        asyncio has no hook for the end of a loop, but `asyncio.run` closes every open async generator.
-        """
-        try:
-            yield
-        finally:
-            self._loops.pop(loop, None)
-            caller.close()
-
-    def close(self) -> None:
-        """Asks each loop to close its connections. Any thread may call it."""
-        for loop, on_loop in self._loops.copy().items():
-            with contextlib.suppress(RuntimeError):  # a closed loop's sockets go with their objects
-                loop.call_soon_threadsafe(lambda ending: _step(ending.aclose()), on_loop.lifetime)
-
-    def disown(self) -> None:
-        """In a forked child: lets go of the parent's connections."""
-        for on_loop in self._loops.copy().values():
-            on_loop.caller.disown()
-            _step(on_loop.lifetime.aclose())  # or collecting it would give the parent's loop a task
-
-
-def _step(step: Coroutine[Any, Any, None]) -> None:
-    """Runs one step of `_lifetime`, which never waits."""
-    with contextlib.suppress(StopIteration, StopAsyncIteration):
-        step.send(None)
-
-
-class AsyncClient(BaseClient[_Resources]):
-    """`Client` for asyncio. Make one and share it: it is safe across tasks, event loops and forks.
+class AsyncClient(BaseClient[OnLoops]):
+    """A client of one server or a cluster. Make one and share it: it is safe across tasks, loops and forks.
 
     Any call raises InvalidRequest for an argument of the wrong type, DeadlineExceeded if no server answers
     within `timeout_s`, and Unavailable if all refuse. Every error is a SnowflakedError.
     """
 
-    def _new_resources(self, directory: Directory, tls: Tls | None) -> _Resources:
-        return _Resources(self._settings, directory, tls, self._order)
+    def _new_resources(self, directory: Directory, tls: Tls | None) -> OnLoops:
+        return OnLoops(self._settings, directory, tls, self._order)
 
     async def _send(self, call: Call[T]) -> T:
         if not self._open_here[0]:
             self._open()
-        return await self._resources.here().caller.call(call, monotonic() + self._settings.timeout_s)
+        return await self._resources.call(call)
 
     async def get_id(self) -> int:
         """Returns one new ID: a positive 64-bit integer that no other call gets, and that grows with time.
 
         IDs from different servers are only roughly in order, unless the client has `ordered=True`. With
         `prefetch`, the ID comes from memory. If a server fails, the call moves on until `timeout_s` is up.
-        Calls that are made in the same iteration of the event loop share one request.
 
         Raises:
             RateLimited: the useragent is over its quota. Wait for its `retry_after_ms`.
@@ -120,11 +45,7 @@ class AsyncClient(BaseClient[_Resources]):
         """
         if not self._open_here[0]:
             self._open()
-        _, prefetcher, merger, _ = self._resources.here()
-        if not self._settings.prefetch:
-            return await merger.get_id()
-        id = prefetcher.take()
-        return await prefetcher.refill_and_take(monotonic() + self._settings.timeout_s) if id is None else id
+        return await self._resources.get_id()
 
     async def get_ids(self, count: int) -> list[int]:
         """Returns `count` new IDs from one server, in rising order. They are never prefetched ones.
@@ -326,8 +247,7 @@ class AsyncClient(BaseClient[_Resources]):
     async def close(self) -> None:
         """Closes the connections, and stops following ZooKeeper. An attempt under way is left to finish."""
         self._close()
-        for _ in range(2):  # one loop iteration aborts the transports, and the next closes their sockets
-            await asyncio.sleep(0)
+        await OnLoops.wait_closed()
 
     async def __aenter__(self: C) -> C:
         return self

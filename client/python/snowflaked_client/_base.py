@@ -8,13 +8,13 @@ import weakref
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
+from snowflaked_client._api.settings import File, Settings, read_addresses
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
-from snowflaked_client._directory import Directory
-from snowflaked_client._order import Order
-from snowflaked_client._process_mark import NOWHERE, mark_this_process
-from snowflaked_client._servers import Server
-from snowflaked_client._settings import Settings, read_addresses
-from snowflaked_client._tls import File, Tls
+from snowflaked_client._failover.order import Order
+from snowflaked_client._failover.servers import Server
+from snowflaked_client._io.directory import Directory
+from snowflaked_client._io.process_mark import NOWHERE, mark_this_process
+from snowflaked_client._io.tls import Tls
 from snowflaked_client.errors import ClientClosed, Unavailable
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ import threading
 import time
 from typing import Any, get_args
 
-from snowflaked_client._calls import Call
+from snowflaked_client._api.calls import Call
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader

@@ -1,4 +1,4 @@
-"""What the calls return. Fields are named as in the IDL."""
+"""What the calls return. Fields are named as in the IDL. Pickles name this module, so it cannot move."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -4,13 +4,13 @@ import asyncio
 import dataclasses
 from typing import Any, TypeVar
 
+from snowflaked_client._api.calls import Call
+from snowflaked_client._api.settings import Settings
 from snowflaked_client._async_client import AsyncClient
 from snowflaked_client._base import BaseClient
-from snowflaked_client._calls import Call
 from snowflaked_client._client import Client
 from snowflaked_client._common.address import DEFAULT_PORT, Address
 from snowflaked_client._fake_server import FakeServer
-from snowflaked_client._settings import Settings
 from snowflaked_client.errors import ClientClosed
 
 __all__ = ["FakeAsyncClient", "FakeClient"]
@@ -53,6 +53,10 @@ class FakeClient(_Fake, Client):
 
     def _send(self, call: Call[_T]) -> _T:
         return self._answer(call)
+
+    def get_id(self) -> int:
+        """Returns one new ID."""
+        return self._send(self._settings.calls.one_id)
 
 
 class FakeAsyncClient(_Fake, AsyncClient):

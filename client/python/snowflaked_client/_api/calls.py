@@ -4,13 +4,21 @@ from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, Generic, TypeVar
 
-from snowflaked_client._arguments import Nodes, algorithm_number, given, integer, ring_nodes, to_struct, utf8
+from snowflaked_client._api.arguments import (
+    Nodes,
+    algorithm_number,
+    given,
+    integer,
+    ring_nodes,
+    to_struct,
+    utf8,
+)
+from snowflaked_client._api.shapes import match_i64, match_ids, match_text
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY, WireError
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._shapes import match_i64, match_ids, match_text
 from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
 from snowflaked_client.errors import InvalidRequest, Unauthorized
 

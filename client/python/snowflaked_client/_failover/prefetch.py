@@ -3,9 +3,9 @@
 from collections import deque
 from time import monotonic
 
-from snowflaked_client._caller import Caller
 from snowflaked_client._common.wire.idl import MAX_BATCH
-from snowflaked_client._connection import Gate
+from snowflaked_client._failover.caller import Caller
+from snowflaked_client._failover.connection import Gate
 from snowflaked_client.errors import DeadlineExceeded, InvalidRequest, RateLimited
 
 REMEMBER_MAX_COUNT_S = 60.0  # a quota can be raised

@@ -7,7 +7,7 @@ import sys
 from typing import NamedTuple
 
 from snowflaked_client._common.address import DEFAULT_PORT
-from snowflaked_client._servers import Server
+from snowflaked_client._failover.servers import Server
 from snowflaked_client.errors import (
     DeadlineExceeded,
     InvalidSystemClock,

@@ -4,12 +4,11 @@ import os
 import sys
 from typing import TYPE_CHECKING
 
+from snowflaked_client._api.settings import File
 from snowflaked_client.errors import TlsError
 
 if TYPE_CHECKING:
     import ssl
-
-File = str | os.PathLike[str]
 
 
 class Tls:

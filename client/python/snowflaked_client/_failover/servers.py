@@ -46,6 +46,7 @@ class Servers:
     def __init__(self, datacenters: Mapping[Address, int | None], datacenter_id: int | None) -> None:
         self.datacenter_id = datacenter_id
         self.all: list[Server] = []
+        self.problem = ""  # why there are none
         self._turns = itertools.count(random.randrange(1 << 20))
         self.replace(datacenters)
 

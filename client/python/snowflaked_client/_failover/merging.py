@@ -5,7 +5,7 @@ import copy
 from collections import deque
 from time import monotonic
 
-from snowflaked_client._prefetch import Prefetcher
+from snowflaked_client._failover.prefetch import Prefetcher
 
 
 class _Batch:

@@ -5,14 +5,13 @@ import math
 from time import monotonic
 from typing import Any, TypeVar
 
-from snowflaked_client._calls import GET_DATACENTER_ID, GET_TIMESTAMP, Call
-from snowflaked_client._connection import Connection, Driver
-from snowflaked_client._directory import Directory
-from snowflaked_client._failures import FAULTS, REFUSALS, Failures, explain
-from snowflaked_client._order import Order
-from snowflaked_client._pool import Pool
-from snowflaked_client._servers import Server
-from snowflaked_client._settings import Settings
+from snowflaked_client._api.calls import GET_DATACENTER_ID, GET_TIMESTAMP, Call
+from snowflaked_client._api.settings import Settings
+from snowflaked_client._failover.connection import Connection, Driver
+from snowflaked_client._failover.failures import FAULTS, REFUSALS, Failures, explain
+from snowflaked_client._failover.order import Order
+from snowflaked_client._failover.pool import Pool
+from snowflaked_client._failover.servers import Server, Servers
 from snowflaked_client.errors import (
     ClientClosed,
     DeadlineExceeded,
@@ -38,11 +37,10 @@ T = TypeVar("T")
 class Caller:
     """Makes calls over a pool of connections for each address. `order` is None unless IDs must rise."""
 
-    def __init__(self, settings: Settings, directory: Directory, driver: Driver, order: Order | None) -> None:
+    def __init__(self, settings: Settings, servers: Servers, driver: Driver, order: Order | None) -> None:
         self.settings = settings
         self.order = order
-        self._directory = directory
-        self._servers = directory.servers
+        self._servers = servers
         self._driver = driver
         self._pools: dict[Server, Pool] = {}
         self._pooled_for = self._servers.all
@@ -109,7 +107,7 @@ class Caller:
             wake_at = now + LIST_POLL_S
         else:
             raise DeadlineExceeded(
-                f"No server was found within {self.settings.timeout_s:g} s. {self._directory.problem}"
+                f"No server was found within {self.settings.timeout_s:g} s. {self._servers.problem}"
             )
         await self._driver.sleep(max(min(wake_at, deadline) - now, 0))
 

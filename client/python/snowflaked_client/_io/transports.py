@@ -13,9 +13,9 @@ from typing import TypeVar, cast
 
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.wire.idl import load_idl
-from snowflaked_client._connection import Connection
-from snowflaked_client._threads import in_thread, is_numeric, look_up
-from snowflaked_client._tls import Tls
+from snowflaked_client._failover.connection import Connection
+from snowflaked_client._io.threads import in_thread, is_numeric, look_up
+from snowflaked_client._io.tls import Tls
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ import math
 from abc import ABC, abstractmethod
 from typing import Any, Protocol, TypeVar
 
-from snowflaked_client._calls import Call
+from snowflaked_client._api.calls import Call
+from snowflaked_client._api.replies import application_error, read_result
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.wire.bounds import EXCEPTION, REPLY, Message
 from snowflaked_client._common.wire.dialect import WireError
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._replies import application_error, read_result
 from snowflaked_client.errors import ProtocolError
 
 T = TypeVar("T")

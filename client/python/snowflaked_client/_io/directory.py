@@ -5,10 +5,10 @@ import threading
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
+from snowflaked_client._api.settings import Settings
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, live_servers_among, root_path
-from snowflaked_client._servers import Server, Servers
-from snowflaked_client._settings import Settings
+from snowflaked_client._failover.servers import Server, Servers
 
 if TYPE_CHECKING:
     from snowflaked_client._common.kazoo import Kazoo
@@ -23,12 +23,11 @@ _log.addHandler(logging.NullHandler())
 
 
 class Directory:
-    """Keeps `servers` up to date. While there are none, `problem` says why."""
+    """Keeps `servers` up to date."""
 
     def __init__(self, settings: Settings, inherited: Iterable[Server]) -> None:
         known: dict[Address, int | None] = {server.address: server.datacenter_id for server in inherited}
         self.servers = Servers(known or dict.fromkeys(settings.addresses), settings.datacenter_id)
-        self.problem = ""
         self._kazoo: Kazoo | None = None
         self._closed = False
         self._wake = threading.Event()
@@ -37,7 +36,9 @@ class Directory:
             from snowflaked_client._common import kazoo as _kazoo
 
             self._kazoo = _kazoo.Kazoo(config, _log)
-            self.problem = f"ZooKeeper at {config.hosts} has not answered: {self._kazoo.why_unconnected()}"
+            self.servers.problem = (
+                f"ZooKeeper at {config.hosts} has not answered: {self._kazoo.why_unconnected()}"
+            )
             threading.Thread(
                 target=self._follow, args=[self._kazoo, config], name="snowflaked-discovery", daemon=True
             ).start()
@@ -68,9 +69,11 @@ class Directory:
                     self._read(kazoo, config)
                     wait_s = REFRESH_S
                 else:
-                    self.problem = f"ZooKeeper at {config.hosts} has not answered: {kazoo.why_unconnected()}"
+                    self.servers.problem = (
+                        f"ZooKeeper at {config.hosts} has not answered: {kazoo.why_unconnected()}"
+                    )
             except Exception as error:  # whatever it is, the last list stays and we go on trying
-                self.problem = f"ZooKeeper at {config.hosts} could not list the servers: {error!r}."
+                self.servers.problem = f"ZooKeeper at {config.hosts} could not list the servers: {error!r}."
             self._wake.wait(wait_s)
             self._wake.clear()
         kazoo.dispose()
@@ -85,7 +88,9 @@ class Directory:
         except NoNodeError:
             if kazoo.exists_async(path, self._on_event).get(timeout=READ_TIMEOUT_S):
                 self._wake.set()  # it was made in between
-        self.problem = f"ZooKeeper lists none in {path}. Is a server running with --zookeeper {config.hosts}?"
+        self.servers.problem = (
+            f"ZooKeeper lists none in {path}. Is a server running with --zookeeper {config.hosts}?"
+        )
         live = live_servers_among(names)
         # An empty list more often means that the servers lost their sessions than that all of them are gone.
         if datacenters := {server.address: server.datacenter_id for server in live}:

@@ -3,7 +3,7 @@
 import random
 from time import monotonic
 
-from snowflaked_client._connection import Connection, Gate
+from snowflaked_client._failover.connection import Connection, Gate
 
 
 class Pool:

@@ -5,16 +5,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from snowflaked_client._calls import Calls
+from snowflaked_client._api.calls import Calls
 from snowflaked_client._common.address import DEFAULT_PORT, Address, parse_address
 from snowflaked_client._common.wire.idl import MAX_BATCH
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
-from snowflaked_client._tls import File
 
 if TYPE_CHECKING:
     import ssl
 
 MAX_SECONDS = 86_400
+
+File = str | os.PathLike[str]
 
 
 @dataclass(frozen=True, slots=True)

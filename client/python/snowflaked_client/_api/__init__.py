@@ -1,0 +1,1 @@
+"""The calls and their options, arguments, replies and values."""

@@ -1,0 +1,1 @@
+"""Sockets, TLS, DNS and threads: one driver for threads, and one for asyncio."""
