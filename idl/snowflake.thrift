@@ -94,6 +94,8 @@ struct ServerInfo {
   8: optional string cluster_id
   /** The server's wall clock, in milliseconds since 1970. */
   9: i64 timestamp_ms
+  /** A risk in how the server was started, which does not keep it from being ready. */
+  10: optional string warning
 }
 
 enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4 }

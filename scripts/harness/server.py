@@ -29,7 +29,8 @@ class Server(Process):
         home.mkdir(parents=True, exist_ok=True)
         self.program: list[object] = [SNOWFLAKED, "serve"]
         self.flags = list(flags)
-        self.env = dict(env or {})
+        # Most tests create a cluster, and none of those should wait for older servers first.
+        self.env = {"SNOWFLAKED_CLAIM_WAIT_MS": "0", **(env or {})}
         self.state_dir = home / "state"
         self.port = free_port()
         self.http_port = free_port()

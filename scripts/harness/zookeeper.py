@@ -1,5 +1,6 @@
 """Debian's ZooKeeper, alone or as an ensemble."""
 
+import os
 import socket
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,6 +20,7 @@ class ZooKeeper(Process):
         self.data_dir.mkdir(parents=True, exist_ok=True)
         self.port = free_port()
         self.classpath = CLASSPATH
+        self.env: dict[str, str] = {}
         self.settings: dict[str, object] = {
             "dataDir": self.data_dir,
             "clientPort": self.port,
@@ -43,7 +45,7 @@ class ZooKeeper(Process):
         config = self.log_file.with_name("zoo.cfg")
         config.write_text("".join(f"{key}={value}\n" for key, value in self.settings.items()))
         java = ["java", "-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", self.classpath]
-        self.spawn([*java, "org.apache.zookeeper.server.quorum.QuorumPeerMain", config])
+        self.spawn([*java, "org.apache.zookeeper.server.quorum.QuorumPeerMain", config], os.environ | self.env)
         return self
 
     def start(self) -> Self:

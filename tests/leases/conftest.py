@@ -23,9 +23,9 @@ def loaded(new_server):
         load.aim_at([server], 500)
         return server
 
-    def more_ids():
+    def more_ids(wanted=20_000):
         count = load.ids.count
-        wait_for(lambda: load.ids.count > count + 20_000, "more IDs")
+        wait_for(lambda: load.ids.count > count + wanted, "more IDs")
 
     make.more_ids = more_ids
     yield make

@@ -40,6 +40,7 @@ class ServerInfo:
     address: str
     cluster_id: str | None
     timestamp_ms: int
+    warning: str | None = None
 
 
 @dataclass(frozen=True)

@@ -70,6 +70,8 @@ def status(as_json: bool, target: Target) -> None:
             if safe
             else f"not safe for JavaScript since {format_time(safe_until_ms + 1)}: send IDs as strings",
         }
+        if info.warning:
+            lines["warning"] = info.warning
         for name, value in lines.items():
             click.echo(f"{name:<8} {printable(value)}")
     sys.exit(0 if info.ready else 1)

@@ -108,6 +108,12 @@ class Settings:
     max_clock_skew_ms: int = _setting(
         10_000, types.whole(100, 86_400_000), "MS", "How far the clock may be from the cluster's."
     )
+    claim_wait_ms: int = _setting(
+        2000,
+        types.whole(0, 600_000),
+        "MS",
+        "How long after connecting to claim no slot. Creating a cluster waits four times as long.",
+    )
     snowflake_registry: str | None = _setting(None, types.znode_path, "PATH", "Also join this 2010 registry.")
     zookeeper_auth_file: Path | None = _file("A file with USER:PASSWORD, for digest authentication and ACLs.")
     zookeeper_tls_ca: Path | None = _file("Use TLS to ZooKeeper, trusting this CA.")

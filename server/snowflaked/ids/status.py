@@ -17,6 +17,7 @@ class ServerStatus:
     datacenter_id: int
     cluster_id: Callable[[], str | None]
     stopping: bool = False
+    warning: str | None = None
     version: str = field(default_factory=lambda: metadata.version("snowflaked"))
 
     def why_not_ready(self) -> str | None:

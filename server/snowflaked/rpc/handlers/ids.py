@@ -87,6 +87,7 @@ class IdHandlers:
             address=str(server_status.address),
             cluster_id=server_status.cluster_id(),
             timestamp_ms=wall_ms(),
+            warning=server_status.warning,
         )
 
     def _issue(self, useragent: str, count: int, shape: Callable[[list[Run]], T]) -> T | Awaitable[T]:
