@@ -54,12 +54,12 @@ def seeds() -> Iterator[bytes]:
             yield b"\0" + b"".join(envelope(dialect, name, CALL, seqid, body) for body in bodies)
     get = b"GET /id?count=2 HTTP/1.1\r\nHost: a\r\n\r\n"
     for upgrade in (b"", b"Connection: Upgrade\r\nUpgrade: h2c\r\n"):
-        post = b"\0POST /id HTTP/1.1\r\n" + upgrade
+        post = b"\0POST /id HTTP/1.1\r\nHost: a\r\n" + upgrade
         yield post + b"\r\n" + get
         yield post + b"Expect: 100-continue\r\nContent-Length: 4\r\n\r\n\r\n\r\n" + get
         yield post + b"Transfer-Encoding: chunked\r\n\r\n2;a=b\r\nhi\r\n0\r\nA: b\r\n\r\n" + get
-    yield b"\0GET / HTTP/1.1\r\nA: " + b"a" * (MAX_HEAD_BYTES - 24) + b"\r\n\r\n" + get
-    yield b"\0PUT / HTTP/1.1\r\nContent-Length: %d\r\n\r\n" % MAX_BODY_BYTES + bytes(MAX_BODY_BYTES) + get
+    yield b"\0GET / HTTP/1.1\r\nHost: " + b"a" * (MAX_HEAD_BYTES - 27) + b"\r\n\r\n" + get
+    yield b"\0PUT / HTTP/1.0\r\nContent-Length: %d\r\n\r\n" % MAX_BODY_BYTES + bytes(MAX_BODY_BYTES) + get
 
 
 def check(data: bytes) -> None:

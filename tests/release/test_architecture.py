@@ -24,6 +24,7 @@ LAYERS = [
     {"config", "audit"},
     {"rpc"},
     {"ops"},
+    {"features"},
     {"app"},
     {"cli"},
 ]
@@ -55,7 +56,7 @@ def test_a_running_server_imports_no_offline_tool():
 
 def test_only_rpc_and_the_wiring_know_of_the_fast_path():
     users = {file for file in SERVER.rglob("*.py") for path in imports(file) if path[1:3] == ["rpc", "fast"]}
-    assert {file.relative_to(SERVER).parts[0] for file in users} == {"rpc", "app.py"}
+    assert {file.relative_to(SERVER).parts[0] for file in users} == {"rpc", "features", "app.py"}
 
 
 def test_the_server_reaches_private_parts_of_the_client_through_common_alone():

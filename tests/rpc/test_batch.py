@@ -16,6 +16,7 @@ from snowflaked.ids.layout import Layout, Slot
 from snowflaked.limits.quotas import Quotas
 from snowflaked.rings.service import RingService
 from snowflaked.rpc import connection as connection_module
+from snowflaked.rpc.api_port import ApiPort, Limits
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast import batch
@@ -24,7 +25,6 @@ from snowflaked.rpc.handlers.ids import IdHandlers
 from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
 from snowflaked.rpc.handlers.rings import RingHandlers
-from snowflaked.rpc.server import Limits, ThriftServer
 from snowflaked.store.local import LocalStore
 from wire import DIALECTS, FRAMED, call, read_reply
 
@@ -47,7 +47,7 @@ class Scene:
         self.path = FastPath(ids.take_now, rings.lookup)
         self.listener = socket.socket()
         limits = Limits(99, 1 << 24, 9, 9)
-        self.server = ThriftServer(self.listener, Dispatcher(handlers, None), self.path, None, limits)
+        self.server = ApiPort(self.listener, Dispatcher(handlers, None), self.path, None, limits)
         self.callers = []
 
     async def connect(self, *dialects):

@@ -23,6 +23,7 @@ from snowflaked.ledger.pages import Query
 from snowflaked.limits.quota import parse_quotas
 from snowflaked.limits.quotas import Quotas
 from snowflaked.rings.service import RingService
+from snowflaked.rpc.api_port import ApiPort, Limits
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast import batch
@@ -32,7 +33,6 @@ from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
 from snowflaked.rpc.handlers.rings import RingHandlers
 from snowflaked.rpc.id_lists import IdList
-from snowflaked.rpc.server import Limits, ThriftServer
 from snowflaked.store.local import LocalStore
 from snowflaked_client._common.wire.bounds import REPLY
 from snowflaked_client._common.wire.codec import envelope
@@ -82,7 +82,7 @@ class Scene:
             self.path.pattern_for = lambda *_: None
         self.listener = socket.socket()
         self.near, self.far = socket.socketpair()
-        self.server = ThriftServer(
+        self.server = ApiPort(
             self.listener, Dispatcher(handlers, None), self.path, None, Limits(9, 1 << 24, 9, 9)
         )
         self.server.note_closing = lambda *_: None

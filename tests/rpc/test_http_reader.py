@@ -29,7 +29,7 @@ def targets(stream, size):
     for at in range(0, len(stream), size):
         buffer += stream[at : at + size]
         while each := reader.read(buffer):
-            found.append(each.target.decode())
+            found.append(each.target.decode("latin-1"))
     return found, bytes(buffer)
 
 

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from harness.processes import ROOT, wait_for
 from snowflaked import HashRing
 from snowflaked.ids.layout import MAX_ID
-from snowflaked.rpc.http.routes import leaf_useragent
 from snowflaked.rpc.id_lists import IdList
+from snowflaked.rpc.routes.ids import leaf_useragent
 from snowflaked_client import Client
 from snowflaked_client._common.useragent import check_useragent
 from wire import HttpWire, request
@@ -61,7 +61,7 @@ def test_a_list_of_ids_is_written_as_the_json_module_would(runs):
         ("order_id", "order-id"),
         ("20260101_order", "leaf-20260101-order"),
         ("shop.order/?any=thing", "shop-order"),
-        ("%E8%AE%A2%E5%8D%95", "leaf---"),
+        ("%E8%AE%A2%E5%8D%95", "leaf-e8aea2e58d95"),
         ("k" * 200, "k" * 128),
     ],
 )
@@ -142,8 +142,8 @@ def test_a_lookup_gives_the_owners_one_a_line(wire, client):
         ("DELETE /v1/rings/servers", 404, "NotFound", "no such route"),
         ("OPTIONS *", 404, "NotFound", "no such route"),
         ("GET /v1/rings/none/lookup?key=a", 404, "NotFound", "'none'"),
-        ("POST /v1/id", 400, "InvalidRequest", "Use GET"),
-        ("OPTIONS /api/snowflake/get/a", 400, "InvalidRequest", "POST"),
+        ("POST /v1/id", 405, "InvalidRequest", "Use GET"),
+        ("OPTIONS /api/snowflake/get/a", 405, "InvalidRequest", "POST"),
         ("GET /v1/id?useragent=", 400, "InvalidUserAgentError", "not a useragent"),
         ("GET /v1/id?useragent=%3Cscript%3E%0D%0A", 400, "InvalidUserAgentError", "not a useragent"),
         ("GET /v1/id?count=5", 400, "InvalidRequest", "'count' is not a parameter"),

@@ -49,7 +49,9 @@ class Dispatcher:
         names = load_idl().Snowflaked.thrift_services
         self.calls = Counter(dict.fromkeys([*names, UNKNOWN], 0))
         self.errors: Counter[tuple[str, str]] = Counter()
-        self._by_name = {name.encode(): _Call(name, handlers) for name in names}
+        self._by_name = {
+            name.encode(): _Call(name, handlers) for name in names if any(hasattr(h, name) for h in handlers)
+        }
         self._check_token = check_token
         self._log = ThrottledLog(log)
 
@@ -87,9 +89,7 @@ class Dispatcher:
         if not isinstance(error, SnowflakedError):
             self._log.warning("A bug made %s fail", method, kind=method, exc_info=True)
             error = SnowflakedError("The server hit an internal error. Its log has the details.")
-        # The IDL's name for it: that of the class just below the base.
-        names = [cls.__name__ for cls in type(error).__mro__ if SnowflakedError in cls.__bases__]
-        kind = names[0] if names else "InternalError"
+        kind = error_name(error)
         self.errors[method, kind] += 1
         return kind, error
 
@@ -150,6 +150,12 @@ class Dispatcher:
             "" if retry_after_ms is None else f" retry_after_ms={retry_after_ms}"
         )
         return EXCEPTION, encode(dialect, TApplicationException(TApplicationException.INTERNAL_ERROR, text))
+
+
+def error_name(error: SnowflakedError) -> str:
+    """The IDL's name for an error: that of the class just below the base."""
+    names = [cls.__name__ for cls in type(error).__mro__ if SnowflakedError in cls.__bases__]
+    return names[0] if names else "InternalError"
 
 
 async def _let_others_in() -> None:

@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 
 from snowflaked.base.counts import Durations
 from snowflaked.ops.metrics.scrape import counter_by, histogram
-from snowflaked.rpc.server import ThriftServer
+from snowflaked.rpc.api_port import ApiPort
 
 LAG_PROBE_EVERY_S = 0.25
 # Exported from 0, since Prometheus sees no increase in a series that starts at 1.
@@ -23,7 +23,7 @@ _EXPECTED_ERRORS = [
 class RpcCollector(Collector):
     """Exports the server's counts of calls and connections."""
 
-    def __init__(self, server: ThriftServer) -> None:
+    def __init__(self, server: ApiPort) -> None:
         self._server = server
         self._lag = Durations()
 

@@ -1,1 +1,1 @@
-"""HTTP/1.0 and 1.1 on the Thrift port. The metrics port shares `reader` and `responses`."""
+"""HTTP/1.0 and 1.1. The metrics port shares all of it but the session."""

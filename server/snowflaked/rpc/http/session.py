@@ -1,56 +1,40 @@
 """One connection's HTTP: requests in and responses out, as bytes. The connection does the I/O."""
 
-import math
 from collections import defaultdict
 from collections.abc import Awaitable, Coroutine
 from time import monotonic
 
 from snowflaked.base.counts import Durations
 from snowflaked.ids.status import ServerStatus
-from snowflaked.rpc.dispatch import PENDING, Dispatcher
-from snowflaked.rpc.handlers.ids import IdHandlers
-from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.rpc.dispatch import PENDING, UNKNOWN, Dispatcher
 from snowflaked.rpc.http.reader import Request, RequestReader
 from snowflaked.rpc.http.responses import (
     CLOSE,
     CONTINUE,
-    JSON,
     KEEP_ALIVE,
-    head_response,
-    json_line,
+    STATUSES,
+    Response,
+    error_response,
     refusal,
-    response,
 )
-from snowflaked.rpc.http.routes import Call, Routes
+from snowflaked.rpc.http.routes import Call, Port, RouteTable
 from snowflaked_client._common.wire.dialect import WireError
 
 MAX_REMEMBERED_BYTES = 1024
-
-_STATUSES = {
-    "InvalidRequest": 400,
-    "InvalidUserAgentError": 400,
-    "NotFound": 404,
-    "RateLimited": 429,
-    "InternalError": 500,
-    "InvalidSystemClock": 503,
-    "Unavailable": 503,
-}
 
 Reply = bytes | Coroutine[None, None, bytes]
 
 
 class HttpApi:
-    """The routes and counters that all HTTP sessions share. The dispatcher counts the errors."""
+    """The routes and counts that all HTTP sessions share. The dispatcher counts the errors."""
 
-    def __init__(
-        self, ids: IdHandlers, rings: RingHandlers, server_status: ServerStatus, dispatcher: Dispatcher
-    ) -> None:
-        self.routes = Routes(ids, rings, server_status)
+    def __init__(self, routes: RouteTable, server_status: ServerStatus, dispatcher: Dispatcher) -> None:
+        self.routes = routes
         self.server_status = server_status
         self.dispatcher = dispatcher
         # Not Counters, which are slower to add to.
         self.calls: defaultdict[str, int] = defaultdict(int)  # by the name of the Thrift call
-        self.responses = dict.fromkeys([200, *_STATUSES.values()], 0)  # by status
+        self.responses = defaultdict(int, dict.fromkeys([200, *STATUSES.values()], 0))  # by status
 
 
 class HttpSession:
@@ -63,7 +47,7 @@ class HttpSession:
         self._api = api
         self._buffer = buffer
         self._latency = latency
-        self._reader = RequestReader()
+        self._reader = RequestReader(api.routes.max_body_bytes)
         self._last_bytes = b""
         self._last: tuple[Request, Call] | None = None
         self._waiting: Reply | None = None  # to a request that `answer` began and could not end
@@ -100,7 +84,7 @@ class HttpSession:
             return CONTINUE if expected else None
         last = self._last
         if not last or last[0] != request:
-            last = request, self._api.routes.find(request.method, request.target)
+            last = request, self._api.routes.find(Port.API, request)
         if sent and not buffer:
             self._last_bytes, self._last = sent, last
         return self._run(*last)
@@ -112,40 +96,31 @@ class HttpSession:
 
     def _run(self, request: Request, call: Call) -> Reply:
         try:
-            self._api.calls[call.name] += 1
+            if call.name:
+                self._api.calls[call.name] += 1
             result = call.run()
-            if type(result) is not int and isinstance(result, PENDING):  # an ID skips the slower check
+            if isinstance(result, PENDING):
                 return self._later(request, call, result)
-            return self._response(request, 200, call.content_type, call.body(result))
+            return self._encode(request, call.response(result))
         except Exception as error:
             return self._failure(request, call, error)
 
     async def _later(self, request: Request, call: Call, pending: Awaitable[object]) -> bytes:
         try:
-            return self._response(request, 200, call.content_type, call.body(await pending))
+            return self._encode(request, call.response(await pending))
         except Exception as error:
             return self._failure(request, call, error)
 
     def _failure(self, request: Request, call: Call, raised: Exception) -> bytes:
-        kind, error = self._api.dispatcher.note_failure(call.name, raised)
-        status = _STATUSES.get(kind, 500)
-        details = {key: value for key, value in vars(error).items() if value is not None}
-        headers = b""
-        if status in (429, 503):
-            headers = b"Retry-After: %d\r\n" % max(math.ceil(details.get("retry_after_ms", 0) / 1000), 1)
-        return self._response(request, status, JSON, json_line({"error": kind, **details}), headers)
+        _, error = self._api.dispatcher.note_failure(call.name or UNKNOWN, raised)
+        return self._encode(request, error_response(error))
 
-    def _response(
-        self, request: Request, status: int, content_type: bytes, body: bytes, headers: bytes = b""
-    ) -> bytes:
-        api = self._api
-        api.responses[status] += 1
+    def _encode(self, request: Request, response: Response) -> bytes:
+        api, connection = self._api, b""
+        api.responses[response.status] += 1
         # A draining server first answers the pipelined requests that it has received.
         if not request.keep_alive or (api.server_status.stopping and not self._buffer):
-            self.ended = True
-            headers += CLOSE
+            self.ended, connection = True, CLOSE
         elif request.version == "1.0":
-            headers += KEEP_ALIVE
-        if request.method == b"HEAD":
-            return head_response(status, content_type, headers)
-        return response(status, content_type, body, headers)
+            connection = KEEP_ALIVE
+        return response.encode_head(connection) if request.method == b"HEAD" else response.encode(connection)

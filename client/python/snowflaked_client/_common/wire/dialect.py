@@ -47,7 +47,18 @@ def detect(start: bytes | bytearray) -> Dialect | None:
             start[4:5].isalpha() or start[4:5] == b"_"
         ):
             return Dialect(framed=False, strict=False)
-    raise WireError(f"it looks like {_resemblance(bytes(start[:8]))}, not Thrift binary or compact")
+    looks = f"it looks like {_resemblance(bytes(start[:8]))}, not Thrift binary or compact"
+    raise WireError(proxy_header(start) or looks)
+
+
+def proxy_header(start: bytes | bytearray) -> str | None:
+    """What to say if the bytes start as a header of the PROXY protocol does, in version 1 or 2."""
+    if not start.startswith((b"PROXY ", b"\r\n\r\n\0")):
+        return None
+    return (
+        "it sent a PROXY protocol header, which snowflaked does not read. Turn that off in the balancer:"
+        " send-proxy in HAProxy, proxy_protocol in nginx, or proxy_protocol_v2 in an AWS target group"
+    )
 
 
 def _resemblance(start: bytes) -> str:

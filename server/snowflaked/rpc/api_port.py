@@ -1,4 +1,4 @@
-"""The Thrift port, which speaks HTTP too: accepts connections, and holds them all to their limits."""
+"""The API port, for Thrift and HTTP: accepts connections, and holds them all to their limits."""
 
 import asyncio
 import contextlib
@@ -6,6 +6,7 @@ import logging
 import socket
 import ssl
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from time import monotonic
 
@@ -34,7 +35,7 @@ class Limits:
     unread_timeout_s: float
 
 
-class ThriftServer:
+class ApiPort:
     """Owns the listening socket and every connection to it."""
 
     def __init__(
@@ -58,16 +59,14 @@ class ThriftServer:
         self._limits = limits
         # Those that hold bytes or wait to close; idle ones cost nothing.
         self._holding: set[Connection] = set()
-        self._tls: ssl.SSLContext | None = None
         self._server: asyncio.Server | None = None
         self._log = ThrottledLog(log)
         _keep_alive(listener)
 
-    async def listen(self, tls: ssl.SSLContext | None) -> None:
-        """Starts accepting. Call it again to change certificates: open connections stay."""
-        self._tls = tls
-        self._server = self._server or await asyncio.get_running_loop().create_server(
-            lambda: TlsLayer(self, self._tls) if self._tls else Connection(self),
+    async def listen(self, tls: Callable[[], ssl.SSLContext | None]) -> None:
+        """Starts accepting. `tls` gives the context for each new connection, or None for plain TCP."""
+        self._server = await asyncio.get_running_loop().create_server(
+            lambda: TlsLayer(self, context) if (context := tls()) else Connection(self),
             sock=self._listener.dup(),
             backlog=BACKLOG,
         )
