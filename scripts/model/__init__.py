@@ -1,0 +1,1 @@
+"""Checks the Promela model of the lease rules with spin."""
