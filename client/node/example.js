@@ -1,46 +1,27 @@
 // Gets an ID and a batch from snowflaked, and looks up a key.
 "use strict";
 
-const thrift = require("thrift");
-const { Failover, toBigInt } = require("./failover");
-const { NotFound } = require("./gen-node/snowflake_types");
+const { Client, NotFoundError } = require("snowflaked-client");
+const { PlainStub, WORDS } = require("./plain-stub");
 
 const USAGE = "Usage: example HOST:PORT[,...] RING KEY COUNT [unframed] [compact|nonstrict] [multiplexed]";
-const WORDS = ["unframed", "compact", "nonstrict", "multiplexed"];
-const USERAGENT = "example-node";
 
-async function main(addresses, ring, key, count, ...words) {
+async function main(servers, ring, key, count, ...words) {
   if (!/^\d{1,9}$/.test(count) || !words.every((word) => WORDS.includes(word))) return fail(2, USAGE);
-  const servers = new Failover(addresses.split(","), { timeoutMs: 2000, ...dialect(words) });
+  const options = { servers, useragent: "example-node", onAttempt };
+  // The library speaks framed binary only.
+  const client = words.length === 0 ? new Client(options) : new PlainStub(options, words);
   try {
-    const id = toBigInt(await servers.call((client) => client.get_id(USERAGENT)));
-    console.log(`id ${id}`);
-
-    const ids = (await servers.call((client) => client.get_ids(USERAGENT, Number(count)))).map(toBigInt);
-    console.log(`ids ${ids.join(" ")}`);
-
-    const owner = await servers.call((client) => client.lookup(ring, key));
-    console.log(`owner ${owner}`);
-  } catch (error) {
-    if (!(error instanceof NotFound)) throw error;
-    fail(1, `Not found: ${error.message}`);
+    console.log(`id ${await client.getId()}`);
+    console.log(`ids ${(await client.getIds(Number(count))).join(" ")}`);
+    console.log(`owner ${await client.lookup(ring, key)}`);
   } finally {
-    servers.close();
+    await client.close();
   }
 }
 
-function dialect(words) {
-  // Not a class, because Thrift's Multiplexer calls a protocol without `new`.
-  function NonstrictProtocol(transport) {
-    thrift.TBinaryProtocol.call(this, transport, false, false);
-  }
-  NonstrictProtocol.prototype = thrift.TBinaryProtocol.prototype;
-  const binary = words.includes("nonstrict") ? NonstrictProtocol : thrift.TBinaryProtocol;
-  return {
-    transport: words.includes("unframed") ? thrift.TBufferedTransport : thrift.TFramedTransport,
-    protocol: words.includes("compact") ? thrift.TCompactProtocol : binary,
-    multiplexed: words.includes("multiplexed"),
-  };
+function onAttempt({ server, error }) {
+  if (error) console.error(`${server} failed: ${error.name}: ${error.message}`);
 }
 
 function fail(status, message) {
@@ -48,4 +29,7 @@ function fail(status, message) {
   process.exitCode = status;
 }
 
-main(...process.argv.slice(2)).catch((error) => fail(2, `Error: ${error.message}`));
+main(...process.argv.slice(2)).catch((error) => {
+  if (error instanceof NotFoundError) fail(1, `Not found: ${error.message}`);
+  else fail(2, `Error: ${error.name}: ${error.message}`);
+});
