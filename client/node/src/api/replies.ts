@@ -11,7 +11,7 @@ export interface Identity {
   /** As the server advertises it. */
   readonly address: string;
   readonly layout: string;
-  /** Its datacenter and worker ID, if it is ready. */
+  /** DATACENTER-WORKER, if it is ready. */
   readonly slot: string | undefined;
 }
 
@@ -34,7 +34,7 @@ export function readIdentity({ address, layout, ready, ...info }: idl.ServerInfo
   return {
     address,
     layout: `epoch ${toBigInt(layout.epoch_ms)} with ${bits} bits`,
-    slot: ready ? `datacenter ${info.datacenter_id}, worker ${String(info.worker_id)}` : undefined,
+    slot: ready ? `${info.datacenter_id}-${String(info.worker_id)}` : undefined,
   };
 }
 

@@ -136,7 +136,7 @@ function mismatch(a: Claim, b: Claim): ServerMismatchError {
     via.text === address ? address : `${address} (at ${via.text})`;
   return new ServerMismatchError(
     a.layout === b.layout
-      ? `${name(a)} and ${name(b)} both hold ${String(a.slot)}, so they can issue the same ID. Stop one, and` +
+      ? `${name(a)} and ${name(b)} both hold the slot ${String(a.slot)}, so they can issue the same ID. Stop one, and` +
           " give it another --worker-id or use --zookeeper."
       : `${name(a)} has the layout ${a.layout}, but ${name(b)} has ${b.layout}, so they can issue the same` +
           " ID. Give the client only servers of one layout.",

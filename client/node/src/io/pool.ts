@@ -80,8 +80,9 @@ class SocketPool implements Pool {
   };
 
   takeIdle(): Connection | undefined {
-    for (let connection; (connection = this.#idle.pop()); connection.close()) {
+    for (let connection = this.#idle.pop(); connection; connection = this.#idle.pop()) {
       if (connection.usable && now() < (this.#expiries.get(connection) ?? 0)) return connection;
+      connection.close();
     }
     return undefined;
   }
