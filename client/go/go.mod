@@ -1,4 +1,4 @@
-module example
+module snowflaked.invalid/snowflaked
 
 go 1.19
 

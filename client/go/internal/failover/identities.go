@@ -1,0 +1,179 @@
+package failover
+
+import (
+	"context"
+	"fmt"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"snowflaked.invalid/snowflaked/internal/api"
+	"snowflaked.invalid/snowflaked/internal/idl"
+)
+
+const (
+	recheckEvery = time.Second
+	reachTries   = 4 // new connections with which to find one server behind a balancer
+)
+
+// A Peer is what is known about the other end of a connection. The zero value is nothing.
+type Peer struct{ cleared *identity }
+
+// An identity is what a server said about itself, and the address through which it did.
+//
+// A connection gives IDs only while its identity is cleared and not forgotten. An identity is cleared once
+// each that clashes with it is forgotten. So two servers that clash never give IDs at the same time, even if
+// one of them cannot be reached for the second question.
+type identity struct {
+	via       *server
+	info      *idl.ServerInfo // nil for a 2010 server, which cannot say
+	forgotten atomic.Bool
+}
+
+// identities finds servers that would repeat each other's IDs.
+type identities struct {
+	mu       sync.Mutex
+	known    []*identity // oldest first
+	mismatch atomic.Pointer[mismatch]
+}
+
+// A mismatch is a confirmed clash.
+type mismatch struct {
+	pair      [2]*identity
+	err       error
+	recheckAt time.Time
+}
+
+// clash says why two servers must not be used together, or returns nil.
+func clash(a, b *idl.ServerInfo) error {
+	if *a.Layout != *b.Layout {
+		return api.Errorf(api.ErrServerMismatch,
+			"The servers %q and %q differ in layout (%s, and %s), so their IDs can collide."+
+				" Give them one layout, or stop using one of them.", a.Address, b.Address, layout(a), layout(b))
+	}
+	if a.Ready && b.Ready && a.Address != b.Address && a.IsSetWorkerID() && sameSlot(a, b) {
+		return api.Errorf(api.ErrServerMismatch,
+			"The servers %q and %q both have datacenter %d and worker %d, so they can issue the same ID."+
+				" Give each its own --worker-id, or join them in one cluster with --zookeeper.",
+			a.Address, b.Address, a.DatacenterID, a.GetWorkerID())
+	}
+	return nil
+}
+
+func sameSlot(a, b *idl.ServerInfo) bool {
+	return a.DatacenterID == b.DatacenterID && a.IsSetWorkerID() == b.IsSetWorkerID() &&
+		a.GetWorkerID() == b.GetWorkerID()
+}
+
+func layout(info *idl.ServerInfo) string {
+	l := info.Layout
+	return fmt.Sprintf("epoch %d with %d/%d/%d bits", l.EpochMs, l.DatacenterBits, l.WorkerBits, l.SequenceBits)
+}
+
+// add records an answer to describe, and returns the earlier ones that clash with it.
+func (ids *identities) add(via *server, info *idl.ServerInfo) (added *identity, rivals []*identity) {
+	ids.mu.Lock()
+	defer ids.mu.Unlock()
+	var kept []*identity
+	for i, id := range ids.known {
+		switch same := id.via == via && id.info.Address == info.Address; {
+		case id.forgotten.Load():
+			continue
+		case same && *id.info.Layout == *info.Layout && id.info.Ready == info.Ready && sameSlot(id.info, info):
+			added = id
+		case same || len(ids.known)-i >= maxServers:
+			id.forgotten.Store(true)
+			continue
+		case clash(id.info, info) != nil:
+			rivals = append(rivals, id)
+		}
+		kept = append(kept, id)
+	}
+	if added == nil {
+		added = &identity{via: via, info: info}
+		kept = append(kept, added)
+	}
+	ids.known = kept
+	return added, rivals
+}
+
+// identify returns nil if the connection may give IDs.
+func (c *Caller) identify(ctx context.Context, srv *server, conn Conn, until time.Time) error {
+	if m := c.identities.mismatch.Load(); m != nil {
+		return m.err
+	}
+	peer := conn.Peer()
+	if peer.cleared != nil && !peer.cleared.forgotten.Load() {
+		return nil
+	}
+	reply, err := conn.Call(ctx, until, api.Describe)
+	if api.KindOf(err) == api.ErrUnsupportedCall {
+		peer.cleared = &identity{via: srv}
+		return nil
+	}
+	if err != nil {
+		return err
+	}
+	id, rivals := c.identities.add(srv, reply.Info)
+	for _, rival := range rivals {
+		now := time.Now()
+		info := askAgain(ctx, rival, now.Add(until.Sub(now)/2)) // a frozen rival leaves time for the call
+		if ctx.Err() != nil {
+			return api.TimedOut
+		}
+		if info == nil || clash(info, id.info) == nil {
+			rival.forgotten.Store(true)
+			continue
+		}
+		m := &mismatch{[2]*identity{rival, id}, clash(info, id.info), time.Now().Add(recheckEvery)}
+		if c.identities.mismatch.CompareAndSwap(nil, m) {
+			c.settings.Logf("snowflaked: %v", m.err)
+		}
+		return m.err
+	}
+	if id.info.Ready { // or else it may take a slot later, and is asked again
+		peer.cleared = id
+	}
+	return nil
+}
+
+// askAgain returns what a server says now, or nil if it cannot be reached.
+func askAgain(ctx context.Context, id *identity, until time.Time) *idl.ServerInfo {
+	for i := 0; i < reachTries; i++ {
+		reply, err := id.via.pool.CallOnce(ctx, until, api.Describe)
+		if err != nil {
+			break
+		}
+		if reply.Info.Address == id.info.Address {
+			return reply.Info
+		}
+	}
+	return nil
+}
+
+// recheckMismatch returns the error of a mismatch that still holds. Once a second, one call asks both servers.
+func (c *Caller) recheckMismatch(ctx context.Context, now time.Time, b budget) error {
+	m := c.identities.mismatch.Load()
+	if m == nil {
+		return nil
+	}
+	next := &mismatch{m.pair, m.err, now.Add(recheckEvery)}
+	if now.Before(m.recheckAt) || !c.identities.mismatch.CompareAndSwap(m, next) {
+		return m.err
+	}
+	var infos [2]*idl.ServerInfo
+	for i, id := range m.pair {
+		infos[i] = askAgain(ctx, id, time.Now().Add(b.total/5))
+	}
+	if ctx.Err() != nil || infos[0] != nil && infos[1] != nil && clash(infos[0], infos[1]) != nil {
+		return m.err
+	}
+	for i, id := range m.pair {
+		id.forgotten.Store(true)
+		if infos[i] != nil {
+			c.identities.add(id.via, infos[i])
+		}
+	}
+	c.identities.mismatch.Store(nil)
+	return nil
+}
