@@ -5,6 +5,7 @@
 #
 # All of them use Debian's copy of Thrift, and download nothing.
 THRIFT ?= /usr/share/gocode/src/github.com/apache/thrift
+STATICCHECK ?= go-staticcheck
 DRIVER := ../../tests/conformance/drivers/go
 LIBRARY := go.mod $(filter-out %_test.go,$(wildcard *.go internal/*/*.go))
 
@@ -40,7 +41,7 @@ check: .build/go.work
 	$(call with_draft,diff -rq "$$draft/idl" internal/idl) || { echo "Run: make -C client/go generate" >&2; exit 1; }
 	! gofmt -l *.go example internal $(DRIVER) | grep .
 	go vet ./... $(DRIVER)
-	staticcheck ./... $(DRIVER)
+	$(STATICCHECK) ./... $(DRIVER)
 	go test -race ./...
 
 .PHONY: check driver generate

@@ -53,7 +53,7 @@ func clash(a, b *idl.ServerInfo) error {
 	}
 	if a.Ready && b.Ready && a.Address != b.Address && a.IsSetWorkerID() && sameSlot(a, b) {
 		return api.Errorf(api.ErrServerMismatch,
-			"The servers %q and %q both have datacenter %d and worker %d, so they can issue the same ID."+
+			"The servers %q and %q both hold the slot %d-%d (datacenter and worker), so they can issue the same ID."+
 				" Give each its own --worker-id, or join them in one cluster with --zookeeper.",
 			a.Address, b.Address, a.DatacenterID, a.GetWorkerID())
 	}

@@ -1855,6 +1855,7 @@ func (p *IdLayout) String() string {
 //   - Address: HOST:PORT, as the server advertises itself.
 //   - ClusterID: Absent on a standalone server.
 //   - TimestampMs: The server's wall clock, in milliseconds since 1970.
+//   - Warning: A risk in how the server was started, which does not keep it from being ready.
 type ServerInfo struct {
 	Version      string    `thrift:"version,1" db:"version" json:"version"`
 	Layout       *IdLayout `thrift:"layout,2" db:"layout" json:"layout"`
@@ -1865,6 +1866,7 @@ type ServerInfo struct {
 	Address      string    `thrift:"address,7" db:"address" json:"address"`
 	ClusterID    *string   `thrift:"cluster_id,8" db:"cluster_id" json:"cluster_id,omitempty"`
 	TimestampMs  int64     `thrift:"timestamp_ms,9" db:"timestamp_ms" json:"timestamp_ms"`
+	Warning      *string   `thrift:"warning,10" db:"warning" json:"warning,omitempty"`
 }
 
 func NewServerInfo() *ServerInfo {
@@ -1926,6 +1928,15 @@ func (p *ServerInfo) GetClusterID() string {
 func (p *ServerInfo) GetTimestampMs() int64 {
 	return p.TimestampMs
 }
+
+var ServerInfo_Warning_DEFAULT string
+
+func (p *ServerInfo) GetWarning() string {
+	if !p.IsSetWarning() {
+		return ServerInfo_Warning_DEFAULT
+	}
+	return *p.Warning
+}
 func (p *ServerInfo) IsSetLayout() bool {
 	return p.Layout != nil
 }
@@ -1940,6 +1951,10 @@ func (p *ServerInfo) IsSetWorkerID() bool {
 
 func (p *ServerInfo) IsSetClusterID() bool {
 	return p.ClusterID != nil
+}
+
+func (p *ServerInfo) IsSetWarning() bool {
+	return p.Warning != nil
 }
 
 func (p *ServerInfo) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -2046,6 +2061,16 @@ func (p *ServerInfo) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 10:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField10(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -2141,6 +2166,15 @@ func (p *ServerInfo) ReadField9(ctx context.Context, iprot thrift.TProtocol) err
 	return nil
 }
 
+func (p *ServerInfo) ReadField10(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 10: ", err)
+	} else {
+		p.Warning = &v
+	}
+	return nil
+}
+
 func (p *ServerInfo) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "ServerInfo"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2171,6 +2205,9 @@ func (p *ServerInfo) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField10(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2306,6 +2343,21 @@ func (p *ServerInfo) writeField9(ctx context.Context, oprot thrift.TProtocol) (e
 	return err
 }
 
+func (p *ServerInfo) writeField10(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetWarning() {
+		if err := oprot.WriteFieldBegin(ctx, "warning", thrift.STRING, 10); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 10:warning: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Warning)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.warning (10) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 10:warning: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *ServerInfo) Equals(other *ServerInfo) bool {
 	if p == other {
 		return true
@@ -2353,6 +2405,14 @@ func (p *ServerInfo) Equals(other *ServerInfo) bool {
 	}
 	if p.TimestampMs != other.TimestampMs {
 		return false
+	}
+	if p.Warning != other.Warning {
+		if p.Warning == nil || other.Warning == nil {
+			return false
+		}
+		if (*p.Warning) != (*other.Warning) {
+			return false
+		}
 	}
 	return true
 }
