@@ -5,7 +5,7 @@
 #
 # All of them use Debian's copy of Thrift, and download nothing.
 THRIFT ?= /usr/share/gocode/src/github.com/apache/thrift
-STATICCHECK ?= go-staticcheck
+STATICCHECK ?= $(shell command -v staticcheck || echo go-staticcheck)
 DRIVER := ../../tests/conformance/drivers/go
 LIBRARY := go.mod $(filter-out %_test.go,$(wildcard *.go internal/*/*.go))
 

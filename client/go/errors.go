@@ -2,6 +2,7 @@ package snowflaked
 
 import (
 	"context"
+	"fmt"
 	"time"
 
 	"snowflaked.invalid/snowflaked/internal/api"
@@ -53,7 +54,7 @@ type Error struct {
 }
 
 // Error returns the kind and the message.
-func (e *Error) Error() string { return "snowflaked: " + (*api.Error)(e).Error() }
+func (e *Error) Error() string { return fmt.Sprintf("snowflaked: %v: %s", e.Kind, e.Message) }
 
 // Unwrap returns the kind.
 func (e *Error) Unwrap() error { return e.Kind }
@@ -65,9 +66,8 @@ func (e *Error) Is(target error) bool {
 
 // public converts an internal error. It copies, because merged callers share one.
 func public(err error) error {
-	if internal, ok := err.(*api.Error); ok {
-		converted := Error(*internal)
-		return &converted
+	if e, ok := err.(*api.Error); ok {
+		return &Error{e.Kind, e.Message, e.RetryAfter, e.MaxCount}
 	}
 	return err
 }

@@ -76,7 +76,7 @@ func (c *plainClient) call(name string, send func() error) (err error) {
 				return nil
 			}
 			if answer := api.FromThrift(name, err); answer.Kind != api.ErrProtocol {
-				if err = (*snowflaked.Error)(answer); !api.IsRefusal(answer) {
+				if err = (&snowflaked.Error{Kind: answer.Kind, Message: answer.Message}); !api.IsRefusal(answer) {
 					return err
 				}
 			}
