@@ -41,6 +41,7 @@ dist: ;
 	mv .build/driver.js $@
 
 .build/linted: .build/driver $(SCRIPTS)
-	$(BIN)/prettier --ignore-path= --check $(SOURCES) $(SCRIPTS) .build/driver.ts *.json
-	$(BIN)/eslint --max-warnings 0 $(SOURCES) $(SCRIPTS) .build/driver.ts
+	@echo prettier, eslint
+	@$(BIN)/prettier --log-level warn --ignore-path= --check $(SOURCES) $(SCRIPTS) .build/driver.ts *.json
+	@$(BIN)/eslint --max-warnings 0 $(SOURCES) $(SCRIPTS) .build/driver.ts
 	touch $@

@@ -150,7 +150,8 @@ export class Caller {
           connection ??= await pool.connect(budget, until);
           if (job.takesIds && !this.#guard.admits(connection)) {
             await this.#guard.admit(server, connection, budget, until);
-            until = Math.max(until, (now() + this.#attemptEnd(budget)) / 2); // it may have waited for another
+            // It may have waited for another server, so this one keeps at least half an attempt.
+            until = Math.max(until, (now() + this.#attemptEnd(budget)) / 2);
           }
           return await job.run(connection, until);
         } catch (error) {

@@ -35,7 +35,8 @@ export class ThriftConnection implements Connection {
     const output = new TFramedTransport(undefined, (frame) => frame && socket.write(frame));
     this.#stub = new Stub(output, TBinaryProtocol);
     const lost = (cause?: Error) => {
-      this.#break(this.#failure ?? socketError(socket, this.#received > 0, cause));
+      const stage = this.#received > 0 ? "mid-reply" : this.#sequence > 0 ? "open" : "opening";
+      this.#break(this.#failure ?? socketError(socket, stage, cause));
     };
     socket.on("error", lost).on("end", lost);
     socket.on("data", (chunk: Buffer) => {

@@ -26,10 +26,14 @@ export function openSocket({ host, port }: Address, ip: string, secure?: tls.Con
   return socket.setNoDelay().unref();
 }
 
-/** The error for a socket that failed or closed. `midReply` says that part of a reply had come. */
-export function socketError(socket: net.Socket, midReply: boolean, cause?: NodeJS.ErrnoException): Error {
+/** How far a connection had come. */
+export type Stage = "opening" | "open" | "mid-reply";
+
+/** The error for a socket that failed or closed. */
+export function socketError(socket: net.Socket, stage: Stage, cause?: NodeJS.ErrnoException): Error {
   const code = cause?.code ?? "";
-  const untrusted = socket instanceof tls.TLSSocket && Boolean(socket.authorizationError);
+  const secure = socket instanceof tls.TLSSocket;
+  const untrusted = secure && Boolean(socket.authorizationError);
   if (cause && (untrusted || /^(ERR_SSL_|ERR_TLS_|EPROTO$)/.test(code))) {
     return new TlsError(`TLS failed (${reasonOf(cause)})`, { cause });
   }
@@ -37,9 +41,11 @@ export function socketError(socket: net.Socket, midReply: boolean, cause?: NodeJ
     const why = code === "ECONNREFUSED" ? "connection refused" : `cannot connect (${code})`;
     return new NoAnswerError("refused", why, { cause });
   }
-  return midReply
-    ? new NoAnswerError("cut", "it closed the connection in the middle of a reply", { cause })
-    : new NoAnswerError("closed", "it closed the connection without an answer", { cause });
+  if (stage === "mid-reply") {
+    return new NoAnswerError("cut", "it closed the connection in the middle of a reply", { cause });
+  }
+  const when = secure && stage === "opening" ? "during the handshake" : "without an answer";
+  return new NoAnswerError("closed", `it closed the connection ${when}`, { cause });
 }
 
 function reasonOf(error: Error & { reason?: string }): string {
