@@ -1,13 +1,12 @@
 """Both clients behind one blocking face, and a relay that watches and spoils what passes."""
 
 import asyncio
-import contextlib
-import socket
 import threading
 import uuid
 
 import pytest
 
+from harness.relay import Relay
 from harness.server import Server
 from snowflaked_client import AsyncClient, Client
 
@@ -87,62 +86,6 @@ def trio(_trio):
 @pytest.fixture
 def trio_token(_trio):
     return _trio[0].env["SNOWFLAKED_ADMIN_TOKEN"]
-
-
-class Relay:
-    """Passes frames to a server and back. `spoil(method, reply)` gives what to send, or None to hang up."""
-
-    def __init__(self, port):
-        self.spoil = lambda method, reply: reply
-        self.calls = []  # (the connection's number, the method)
-        self.open = set()
-        self._port = port
-        self._listener = socket.create_server(("127.0.0.1", 0))
-        self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        threading.Thread(target=self._accept, daemon=True).start()
-
-    @property
-    def methods(self):
-        return [method for _, method in self.calls]
-
-    @property
-    def connections(self):
-        return len({number for number, _ in self.calls})
-
-    def hang_up(self):
-        for near in list(self.open):
-            with contextlib.suppress(OSError):
-                near.shutdown(socket.SHUT_RDWR)
-
-    def close(self):
-        self._listener.shutdown(socket.SHUT_RDWR)
-        self._listener.close()
-        self.hang_up()
-
-    def _accept(self):
-        with contextlib.suppress(OSError):
-            for number in range(10_000):
-                near, _ = self._listener.accept()
-                near.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                self.open.add(near)
-                threading.Thread(target=self._serve, args=[number, near], daemon=True).start()
-
-    def _serve(self, number, near):
-        with contextlib.suppress(OSError), near, socket.create_connection(("127.0.0.1", self._port)) as far:
-            while request := _frame(near):
-                method = request[12 : 12 + request[11]].decode()
-                self.calls.append((number, method))
-                far.sendall(request)
-                if not (reply := self.spoil(method, _frame(far))):
-                    break
-                for piece in [reply] if isinstance(reply, bytes) else reply:
-                    near.sendall(piece)
-        self.open.discard(near)
-
-
-def _frame(source):
-    size = source.recv(4, socket.MSG_WAITALL)
-    return size and size + source.recv(int.from_bytes(size), socket.MSG_WAITALL)
 
 
 @pytest.fixture

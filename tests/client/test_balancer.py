@@ -1,42 +1,21 @@
 """The clients behind Debian's HAProxy, with the configuration that we ship."""
 
 import contextlib
-import re
-import shutil
 import threading
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from client.conftest import OnLoop
-from harness.processes import ROOT, Process, accepts, free_port, wait_for
-from snowflaked_client import AsyncClient, Client
+from harness.haproxy import HAProxy
+from harness.processes import wait_for
+from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
 
 
 @pytest.fixture
 def haproxy(tmp_path):
-    """Starts HAProxy in front of two servers, and returns its address."""
-    process = Process(tmp_path / "haproxy.log")
-
-    def start(servers, *, checks=True):
-        port, text = free_port(), (ROOT / "docs/deploy/haproxy.cfg").read_text()
-        text = text.replace("bind 127.0.0.1:7609", f"bind 127.0.0.1:{port}")
-        for number, server in enumerate(servers, 1):
-            text = text.replace(
-                f"10.0.0.{number}:7609 port 9990", f"{server.address} port {server.http_port}"
-            )
-        assert "10.0.0." not in text
-        if not checks:  # as a Kubernetes Service is, until its much slower probe fails
-            text = re.sub(r"default-server .*", "", text)
-        (tmp_path / "haproxy.cfg").write_text(text)
-        process.spawn([shutil.which("haproxy") or "/usr/sbin/haproxy", "-db", "-f", tmp_path / "haproxy.cfg"])
-        wait_for(lambda: accepts(port) or not process.running, "HAProxy")
-        assert process.running, process.log()
-        return f"127.0.0.1:{port}"
-
-    start.log = process.log
-    yield start
+    process = HAProxy(tmp_path)
+    yield process
     process.kill()
 
 
@@ -76,7 +55,7 @@ def load(*clients):
 def test_no_call_fails_through_a_refusal_a_freeze_and_a_rolling_restart(haproxy, new_server, background_loop):
     pair = [new_server("--worker-id", n, "--drain-s", 2, steppable_clock=True).launch() for n in (1, 2)]
     first, second = (server.wait_until() for server in pair)
-    options = {"servers": haproxy(pair), "max_connection_age_s": 0.1, "timeout_s": 20}
+    options = {"servers": haproxy.start(pair).address, "max_connection_age_s": 0.1, "timeout_s": 20}
     awaited = OnLoop(AsyncClient(**options), background_loop)
     with Client(**options) as blocking, contextlib.closing(awaited), load(blocking, awaited) as served_by:
         served_by(1, 2)
@@ -95,29 +74,8 @@ def test_no_call_fails_through_a_refusal_a_freeze_and_a_rolling_restart(haproxy,
             served_by(1, 2)
 
 
-def pinned_to(client, trio):
-    """The server that the client's one connection leads to, and the other's worker ID."""
-    number = worker(client.get_id())
-    return trio[number - 1], 3 - number
-
-
-@pytest.mark.parametrize("call", [lambda client: client.get_id(), lambda client: client.get_ids(2)[0]])
-def test_a_server_that_refuses_is_left_with_no_help_from_checks(connect, haproxy, trio, call):
-    client = connect(haproxy(trio[:2], checks=False))
-    server, other = pinned_to(client, trio)
-    server.set_clock(-600_000)
-    assert Counter(worker(call(client)) for _ in range(20)) == {other: 20}
-
-
-def test_a_frozen_server_is_left_with_no_help_from_checks(connect, haproxy, trio):
-    client = connect(haproxy(trio[:2], checks=False), timeout_s=3)
-    server, other = pinned_to(client, trio)
-    server.pause()
-    assert worker(client.get_id()) == other
-
-
 def test_a_busy_client_settles_on_the_server_that_answers(connect, haproxy, trio):
-    client = connect(haproxy(trio[:2], checks=False), timeout_s=20)
+    client = connect(haproxy.start(trio[:2], checks=False).address, timeout_s=20)
     with load(client) as served_by, ThreadPoolExecutor(8) as threads:
         list(threads.map(lambda _: client.get_timestamp(), range(200)))  # opens several connections
         trio[0].set_clock(-600_000)
@@ -127,16 +85,27 @@ def test_a_busy_client_settles_on_the_server_that_answers(connect, haproxy, trio
     assert trio[0].metric("snowflaked_calls_total") - before < 200
 
 
-def test_a_connection_is_kept_until_its_maximum_age(connect, haproxy, trio):
-    address = haproxy(trio[:2], checks=False)
-    lasting, brief = connect(address), connect(address, max_connection_age_s=0.05)
-    kept, first = worker(lasting.get_id()), worker(brief.get_id())
-    wait_for(lambda: worker(brief.get_id()) != first)
-    assert {worker(lasting.get_id()) for _ in range(10)} == {kept}
-
-
 def test_ordered_ids_rise_while_connections_move_between_servers(connect, haproxy, trio):
-    client = connect(haproxy(trio[:2], checks=False), ordered=True, max_connection_age_s=0.001)
+    client = connect(haproxy.start(trio[:2], checks=False).address, ordered=True, max_connection_age_s=0.001)
     trio[0].set_clock(3)
     ids = [client.get_id() for _ in range(200)]
     assert ids == sorted(set(ids)) and set(map(worker, ids)) == {1, 2}
+
+
+def test_with_no_backend_a_client_without_tls_is_not_told_to_check_tls(connect, haproxy, new_server):
+    haproxy.start([new_server(), new_server()])
+    wait_for(lambda: "has no server available" in haproxy.log())
+    with pytest.raises(DeadlineExceeded, match="balancer with no healthy server") as failure:
+        connect(haproxy.address, timeout_s=0.5, attempt_timeout_s=0.5).get_id()
+    assert "TLS" not in failure.value.message
+
+
+def test_two_servers_with_one_slot_are_noticed_behind_one_address(haproxy, trio, new_server):
+    twin = new_server("--datacenter-id", 1, "--worker-id", 1).start()
+    haproxy.start([trio[0], twin], checks=False)
+    with Client(haproxy.address, max_connections=1, max_connection_age_s=1e-6, timeout_s=30) as client:
+        client.get_id()
+        for _ in range(3):
+            with pytest.raises(ServerMismatch, match=f"{twin.address} .at {haproxy.address}.*slot 1-1"):
+                client.get_id()
+        assert client.describe().ready

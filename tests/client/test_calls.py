@@ -6,7 +6,6 @@ import pickle
 import ssl
 import subprocess
 import sys
-import time
 
 import pytest
 
@@ -15,7 +14,6 @@ from harness.processes import wait_for
 from snowflaked_client import (
     AsyncClient,
     Client,
-    ClientClosed,
     Conflict,
     IdLayout,
     InvalidRequest,
@@ -45,7 +43,7 @@ def test_both_clients_have_every_call_of_the_idl_with_the_same_arguments(idl):
         blocking, awaited = getattr(Client, call), getattr(AsyncClient, call)
         assert inspect.signature(blocking) == inspect.signature(awaited)
         assert inspect.iscoroutinefunction(awaited)
-        assert blocking.__doc__ and (blocking.__doc__ == awaited.__doc__ or call == "get_id")
+        assert blocking.__doc__ and blocking.__doc__ == awaited.__doc__
         assert blocking.__qualname__ == f"Client.{call}" and "Call[" not in str(inspect.signature(blocking))
 
 
@@ -184,6 +182,9 @@ def test_an_argument_that_does_not_fit_is_refused_before_anything_is_sent(connec
         {"max_connection_age_s": 0},
         {"ordered": "false"},
         {"retry": 3},
+        {"fail_fast": 1},
+        {"discover": True, "zookeeper": "127.0.0.1:2181"},
+        {"on_attempt": "print"},
         {"tls": "ca.pem"},
         {"tls_ca": "/no/such/file.pem"},
         {"tls_ca": b"-----BEGIN"},
@@ -249,16 +250,6 @@ def test_a_bad_useragent_is_refused_when_the_client_is_made():
         Client(useragent="two words")
 
 
-def test_a_closed_client_has_no_connection_and_refuses_calls(connect, relay):
-    client = connect(relay.address, prefetch=10)
-    client.get_id()
-    client.close()
-    wait_for(lambda: not relay.open)
-    for call in (client.get_id, client.describe):
-        with pytest.raises(ClientClosed):
-            call()
-
-
 def test_every_error_survives_pickling():
     kinds = [kind for kind in vars(package).values() if inspect.isclass(kind) and issubclass(kind, Exception)]
     for error in [
@@ -279,21 +270,6 @@ def test_getting_ids_imports_nothing_heavy(server):
         "print({'thriftpy2', 'kazoo', 'asyncio', 'ssl'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\nset()\n"
-
-
-def test_prefetched_ids_are_served_from_memory(connect, relay):
-    client = connect(relay.address, prefetch=100, prefetch_max_age_s=600)
-    ids = [client.get_id() for _ in range(250)]
-    assert ids == sorted(set(ids))
-    assert relay.methods == ["get_ids"] * 3
-
-
-def test_prefetched_ids_are_dropped_once_they_are_too_old(connect, server):
-    client = connect(server.address, prefetch=100, prefetch_max_age_s=0.05)
-    client.get_id()
-    time.sleep(0.06)
-    now_ms = client.get_timestamp()
-    assert client.decode_id(client.get_id()).timestamp_ms >= now_ms
 
 
 def test_prefetching_leaves_none_of_a_small_quota_unused(connect, admin, server, name):

@@ -56,8 +56,8 @@ def gather_ids(count, *args, run=asyncio.run, **options):
 @pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
 def test_concurrent_calls_are_merged_into_the_largest_batches(relay, run):
     ids = gather_ids(10_500, relay.address, run=run, timeout_s=30)
-    assert ids == sorted(set(ids)) and len(ids) == 10_500
-    assert relay.methods == ["get_ids"] * 2
+    assert len(set(ids)) == 10_500 and ids[4:10_004] == sorted(ids[4:10_004])
+    assert (relay.methods.count("get_id"), relay.methods.count("get_ids")) == (4, 2)
 
 
 def test_a_merged_batch_is_split_where_max_count_says_so(server, relay, name):
@@ -66,7 +66,7 @@ def test_a_merged_batch_is_split_where_max_count_says_so(server, relay, name):
         ids = gather_ids(400, relay.address, useragent=name)
         admin.delete_quota(name)
     assert {type(id) for id in ids} == {int} and len(set(ids)) == 400
-    assert 3 <= len(relay.calls) <= 30
+    assert 3 <= relay.methods.count("get_ids") <= 30
 
 
 def test_merging_refuses_only_the_calls_that_are_over_the_quota(server, name):
@@ -87,31 +87,30 @@ def test_a_failed_batch_fails_each_of_its_calls():
 def test_a_cancelled_call_leaves_the_rest_of_its_batch_alone(server):
     async def main():
         async with AsyncClient(server.address) as client:
-            calls = [asyncio.create_task(client.get_id()) for _ in range(6)]
-            for call in calls[:3]:  # before its batch is sent, and after
+            calls = [asyncio.create_task(client.get_id()) for _ in range(10)]
+            for call in (calls[4], calls[0], calls[9]):  # before its batch is sent, and after
                 await asyncio.sleep(0)
                 call.cancel()
-            return await asyncio.gather(*calls[3:])
+            return await asyncio.gather(*calls[1:4], *calls[5:9])
 
-    assert len(set(asyncio.run(main()))) == 3
+    assert len(set(asyncio.run(main()))) == 7
 
 
 @pytest.mark.parametrize("method", ["get_id", "get_timestamp"])
 def test_the_connection_of_a_cancelled_call_is_never_used_again(relay, method):
-    release = threading.Event()
-    relay.spoil = lambda method, reply: release.wait() and reply
+    relay.holding = {method}
 
     async def main():
         async with AsyncClient(relay.address, max_connections=1) as client:
             call = asyncio.create_task(getattr(client, method)())
-            await asyncio.to_thread(wait_for, lambda: relay.calls)
+            await asyncio.to_thread(wait_for, lambda: relay.held)
             call.cancel()
             await asyncio.wait([call])
-            release.set()
+            relay.holding = set()
             await getattr(client, method)()
 
     asyncio.run(main())
-    assert relay.calls == [(0, method), (1, method)]
+    assert [number for number, called in relay.calls if called == method] == [0, 1]
 
 
 def test_one_async_client_serves_one_event_loop_after_another_and_several_at_once(server):

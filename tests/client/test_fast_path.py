@@ -2,10 +2,11 @@
 
 from functools import partial
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from snowflaked_client._api.calls import Calls
+from snowflaked_client._api.calls import DESCRIBE, LIST_SERVERS, Calls
 from snowflaked_client._api.replies import read_result
 from snowflaked_client._api.shapes import match_i64, match_ids, match_text
 from snowflaked_client._common.wire.bounds import REPLY
@@ -45,3 +46,22 @@ def test_the_hand_written_requests_are_those_of_thriftpy2(ring, key, count):
     assert calls.one_id.body == encode(FRAMED_BINARY, IDL.Snowflake.get_id_args("agent"))
     assert calls.get_ids(count).body == encode(FRAMED_BINARY, IDL.Snowflaked.get_ids_args("agent", count))
     assert calls.lookup(ring, key).body == encode(FRAMED_BINARY, IDL.Snowflaked.lookup_args(ring, key))
+
+
+@pytest.mark.parametrize(
+    ("call", "result"),
+    [
+        (DESCRIBE, IDL.ServerInfo("1", IDL.IdLayout(7, 5, 4, 12), True, None, 1, 2, "a:1", "é", 9)),
+        (DESCRIBE, IDL.ServerInfo("1", IDL.IdLayout(7, 5, 4, 12), False, "why", 1, None, "a:1", None, 9)),
+        (LIST_SERVERS, IDL.Ring("servers", [IDL.RingNode("a:1", 2), IDL.RingNode("b:1")], 1, 160, 3)),
+    ],
+)
+def test_the_structs_that_are_read_by_hand_are_those_of_thriftpy2(call, result):
+    body = encode(FRAMED_BINARY, getattr(IDL.Snowflaked, call.name.decode() + "_result")(result))
+    reader = MessageReader()
+    reader.buffer += envelope(FRAMED_BINARY, call.name, REPLY, bytes(4), body)
+    assert call.match(body) == read_result(call.shape, reader.read())
+    assert not any(call.match(body[:at]) for at in range(len(body))) and not call.match(body + b"\0")
+    for at in range(len(body)):
+        for byte in (0, 2, 8, 11, 12, 15, 127, 255):
+            assert isinstance(call.match(body[:at] + bytes([byte]) + body[at + 1 :]), call.shape | None)

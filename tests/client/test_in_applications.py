@@ -84,7 +84,7 @@ print(len(counts))
     assert python(program) == "1\n"
 
 
-@pytest.mark.parametrize("call", ["describe()", "lookup('no-such-ring', 'key')"])
+@pytest.mark.parametrize("call", ["list_rings()", "lookup('no-such-ring', 'key')"])
 def test_thriftpy2_is_never_loaded_on_the_event_loop(server, call):
     program = f"""
 import asyncio, contextlib, sys, threading

@@ -1,7 +1,10 @@
+import struct
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from harness.processes import wait_for
 from snowflaked_client import InvalidSystemClock
 
 
@@ -61,3 +64,35 @@ def test_a_failover_to_a_clock_that_is_far_behind_fails_and_says_why(failed_over
     client, last = failed_over(600_000, timeout_s=1)
     with pytest.raises(InvalidSystemClock, match=f"not above {last}.*clocks agree"):
         client.get_id()
+
+
+def with_ids(reply, *ids):
+    return reply[: -8 * len(ids) - 1] + struct.pack(f"!{len(ids)}q", *ids) + b"\0"
+
+
+def test_an_id_must_be_above_the_last_of_a_batch(connect, relay):
+    script = iter([(10, 20, 30), (25,), (30,), (31,), (29, 40), (32, 33)])
+    relay.spoil = lambda method, reply: reply if method == "describe" else with_ids(reply, *next(script))
+    client = connect(relay.address, ordered=True, timeout_s=30)
+    assert [client.get_ids(3), client.get_id(), client.get_ids(2)] == [[10, 20, 30], 31, [32, 33]]
+
+
+def test_prefetched_ids_below_one_that_another_call_returned_are_skipped(connect, relay):
+    prefetched = threading.Event()
+
+    def interleave(method, reply):
+        if method == "describe":
+            return reply
+        if relay.methods.count("get_ids") == 1 and not prefetched.is_set():
+            waiting.set()
+            return prefetched.wait(30) and with_ids(reply, 25)
+        return with_ids(reply, 10, 20, 30, 40)
+
+    waiting, relay.spoil = threading.Event(), interleave
+    client = connect(relay.address, ordered=True, prefetch=4, prefetch_max_age_s=600, timeout_s=60)
+    with ThreadPoolExecutor(1) as thread:
+        batch = thread.submit(client.get_ids, 1)
+        wait_for(waiting.is_set)
+        first = client.get_id()
+        prefetched.set()
+        assert [first, *batch.result(), client.get_id(), client.get_id()] == [10, 25, 30, 40]

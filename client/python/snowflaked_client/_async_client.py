@@ -36,10 +36,12 @@ class AsyncClient(BaseClient[OnLoops]):
 
         IDs from different servers are only roughly in order, unless the client has `ordered=True`. With
         `prefetch`, the ID comes from memory. If a server fails, the call moves on until `timeout_s` is up.
+        Callers that have to wait share one request.
 
         Raises:
             RateLimited: the useragent is over its quota. Wait for its `retry_after_ms`.
             Unavailable, InvalidSystemClock: no server could issue an ID, and one gave this reason.
+            ServerMismatch: two of the servers could repeat each other's IDs.
             DeadlineExceeded: no server answered in time.
             SnowflakedError: the base of these and of every other failure, such as TlsError.
         """
@@ -77,7 +79,6 @@ class AsyncClient(BaseClient[OnLoops]):
 
     async def describe(self) -> ServerInfo:
         """Returns the version, layout, slot and readiness of the server that answers."""
-        await load_codec()
         return await self._send(self._settings.calls.describe())
 
     async def lookup(self, ring: str, key: str) -> str:
@@ -245,7 +246,7 @@ class AsyncClient(BaseClient[OnLoops]):
         )
 
     async def close(self) -> None:
-        """Closes the connections, and stops following ZooKeeper. An attempt under way is left to finish."""
+        """Closes the connections, and stops discovery. An attempt under way is left to finish."""
         self._close()
         await OnLoops.wait_closed()
 

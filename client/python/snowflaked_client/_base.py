@@ -8,8 +8,9 @@ import weakref
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 
-from snowflaked_client._api.settings import File, Settings, read_addresses
+from snowflaked_client._api.settings import AttemptHook, File, Settings, read_addresses
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
+from snowflaked_client._failover.attempts import CLOSED
 from snowflaked_client._failover.order import Order
 from snowflaked_client._failover.servers import Server
 from snowflaked_client._io.directory import Directory
@@ -61,6 +62,9 @@ class BaseClient(Generic[R]):
         prefetch_max_age_s: float = 1.0,
         max_connections: int = 16,
         max_connection_age_s: float = 60.0,
+        fail_fast: bool = False,
+        discover: bool = False,
+        on_attempt: AttemptHook | None = None,
     ) -> None:
         """Checks the options, and raises ValueError for a bad one. Nothing is connected until the first call.
 
@@ -81,6 +85,10 @@ class BaseClient(Generic[R]):
         prefetch_max_age_s: prefetched IDs older than this are dropped.
         max_connections: to each address. More calls than that wait their turn.
         max_connection_age_s: older connections are replaced, so that a balancer's new servers get calls.
+        fail_fast: once no address answers, calls raise Unavailable at once, until one does again.
+        discover: `servers` are seeds, and the client follows the cluster's own list of its servers.
+        on_attempt: called after each attempt with the call's name, the server's HOST:PORT, the seconds that
+            it took, and the exception or None. It runs in the caller's thread or loop, so it must be quick.
         """
         self._start(
             Settings(
@@ -101,6 +109,9 @@ class BaseClient(Generic[R]):
                 prefetch_max_age_s=prefetch_max_age_s,
                 max_connections=max_connections,
                 max_connection_age_s=max_connection_age_s,
+                fail_fast=fail_fast,
+                discover=discover,
+                on_attempt=on_attempt,
             )
         )
 
@@ -136,7 +147,7 @@ class BaseClient(Generic[R]):
         """Opens this process's resources. A call does this first, unless `_open_here[0]` is true."""
         with _lock():
             if self._closed:
-                raise ClientClosed("This client is closed. Make a new one, or close it later.")
+                raise ClientClosed(CLOSED)
             if not self._open_here[0]:
                 self._leave_parent()
                 settings, tls = self._settings, None

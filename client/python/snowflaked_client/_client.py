@@ -35,10 +35,12 @@ class Client(BaseClient[OnThreads]):
 
         IDs from different servers are only roughly in order, unless the client has `ordered=True`. With
         `prefetch`, the ID comes from memory. If a server fails, the call moves on until `timeout_s` is up.
+        Callers that have to wait share one request.
 
         Raises:
             RateLimited: the useragent is over its quota. Wait for its `retry_after_ms`.
             Unavailable, InvalidSystemClock: no server could issue an ID, and one gave this reason.
+            ServerMismatch: two of the servers could repeat each other's IDs.
             DeadlineExceeded: no server answered in time.
             SnowflakedError: the base of these and of every other failure, such as TlsError.
         """
@@ -229,7 +231,7 @@ class Client(BaseClient[OnThreads]):
         )
 
     def close(self) -> None:
-        """Closes the connections, and stops following ZooKeeper. An attempt under way is left to finish."""
+        """Closes the connections, and stops discovery. An attempt under way is left to finish."""
         self._close()
 
     def __enter__(self: C) -> C:

@@ -37,7 +37,12 @@ def new_id() -> int:
     Use it as a column's default. It is set up by `configure`, or else at its first call by the variables
     SNOWFLAKED_SERVERS, SNOWFLAKED_ZOOKEEPER and SNOWFLAKED_USERAGENT; with none, it asks 127.0.0.1:7609.
     """
-    return (_default.get("client") or _default.setdefault("client", _new_client(None, {}))).get_id()
+    return default_client().get_id()
+
+
+def default_client() -> "Client":
+    """The client behind `new_id`."""
+    return _default.get("client") or _default.setdefault("client", _new_client(None, {}))
 
 
 # Django writes this path into migrations, and pickle into its data, so it must be the public one.
@@ -48,7 +53,7 @@ new_id.__module__ = configure.__module__ = "snowflaked_client"
 def _disconnect() -> None:
     """Closes the default client's sockets at exit. It stays usable, for a later exit handler."""
     if (client := _default.get("client")) and client._open_here[0]:
-        client._resources.caller.disconnect()
+        client._resources.disconnect()
 
 
 def _new_client(servers: str | Iterable[str] | None, options: dict[str, Any]) -> "Client":

@@ -86,5 +86,9 @@ class ServerError(SnowflakedError):
     """The server failed with an error that the IDL does not name."""
 
 
+class ServerMismatch(SnowflakedError):
+    """Two of the client's servers hold one slot or differ in layout, so they could repeat IDs."""
+
+
 class ClientClosed(SnowflakedError):
     """The client was used after `close()`."""

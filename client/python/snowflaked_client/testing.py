@@ -10,6 +10,7 @@ from snowflaked_client._async_client import AsyncClient
 from snowflaked_client._base import BaseClient
 from snowflaked_client._client import Client
 from snowflaked_client._common.address import DEFAULT_PORT, Address
+from snowflaked_client._failover.attempts import CLOSED
 from snowflaked_client._fake_server import FakeServer
 from snowflaked_client.errors import ClientClosed
 
@@ -30,7 +31,7 @@ class _Fake(BaseClient[Any]):
 
     def _answer(self, call: Call[_T]) -> _T:
         if self._closed:
-            raise ClientClosed("This client is closed. Make a new one, or close it later.")
+            raise ClientClosed(CLOSED)
         answer: _T = self._server.answer(call)
         return answer
 

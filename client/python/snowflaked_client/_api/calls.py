@@ -13,7 +13,7 @@ from snowflaked_client._api.arguments import (
     to_struct,
     utf8,
 )
-from snowflaked_client._api.shapes import match_i64, match_ids, match_text
+from snowflaked_client._api.shapes import match_i64, match_ids, match_info, match_ring, match_text
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY, WireError
@@ -71,6 +71,12 @@ class Call(Generic[T]):
             ) from None
 
 
+def _text_field(number: int, text: bytes) -> bytes:
+    return b"\x0b\0%c%b%b" % (number, len(text).to_bytes(4, "big"), text)
+
+
+DESCRIBE = Call(b"describe", b"\0", ServerInfo, match_info)
+LIST_SERVERS = Call(b"get_ring", _text_field(1, b"servers") + b"\0", Ring, match_ring)
 GET_TIMESTAMP = Call(b"get_timestamp", b"\0", int, match_i64)
 GET_DATACENTER_ID = Call(b"get_datacenter_id", b"\0", int, match_i64)
 
@@ -81,10 +87,6 @@ def _call(method: str, shape: Any, *, changes: bool = False, **arguments: object
     struct = to_struct(getattr(load_idl().Snowflaked, method + "_args"), arguments)
     values = 2 + len(struct.keys) if method == "lookup_many" else None
     return Call(method.encode(), encode(FRAMED_BINARY, struct), shape, changes=changes, values=values)
-
-
-def _text_field(number: int, text: bytes) -> bytes:
-    return b"\x0b\0%c%b%b" % (number, len(text).to_bytes(4, "big"), text)
 
 
 class Calls:
@@ -126,8 +128,8 @@ class Calls:
         return _call("decode_id", IdParts, id=id)
 
     def describe(self) -> Call[ServerInfo]:
-        """Builds the request for the server's version, layout, slot and readiness."""
-        return _call("describe", ServerInfo)
+        """Returns the request for the server's version, layout, slot and readiness."""
+        return DESCRIBE
 
     def lookup(self, ring: str, key: str) -> Call[str]:
         """Builds the request for a key's owner."""

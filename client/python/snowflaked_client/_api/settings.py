@@ -1,7 +1,7 @@
 """A client's options, checked once."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 MAX_SECONDS = 86_400
 
 File = str | os.PathLike[str]
+AttemptHook = Callable[[str, str, float, BaseException | None], object]
 
 
 @dataclass(frozen=True, slots=True)
@@ -39,6 +40,9 @@ class Settings:
     prefetch_max_age_s: float
     max_connections: int
     max_connection_age_s: float
+    fail_fast: bool
+    discover: bool
+    on_attempt: AttemptHook | None
     calls: Calls = field(init=False)
 
     def __post_init__(self) -> None:
@@ -56,9 +60,13 @@ class Settings:
             _check_seconds("attempt_timeout_s", self.attempt_timeout_s)
         if self.datacenter_id is not None:
             _check_count("datacenter_id", self.datacenter_id, 0, 2**31 - 1)
-        for name in ("retry", "ordered"):
+        for name in ("retry", "ordered", "fail_fast", "discover"):
             if not isinstance(value := getattr(self, name), bool):
                 raise ValueError(f"{name} must be True or False, not {value!r}.")
+        if self.discover and self.zookeeper:
+            raise ValueError("discover and zookeeper are two ways to find the servers. Give only one.")
+        if self.on_attempt is not None and not callable(self.on_attempt):
+            raise ValueError(f"on_attempt must be a function, not {self.on_attempt!r}.")
         self._check_tls()
 
     def _check_tls(self) -> None:

@@ -6,6 +6,7 @@ blocking driver's methods never suspend, so it runs the same coroutines with no 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Coroutine
 from typing import Any, Protocol, TypeVar
 
 from snowflaked_client._api.calls import Call
@@ -28,6 +29,7 @@ class Connection(ABC):
     def __init__(self) -> None:
         self.in_step = True  # False while a reply is owed: such a connection is never used again
         self.has_batches = True
+        self.admitted = -1  # the round of `Clashes` in which it was last checked
         self.expires_at = math.inf  # no call starts on it after this
         self._reader = MessageReader()
         self._sequence = 0
@@ -39,6 +41,10 @@ class Connection(ABC):
     @abstractmethod
     def close(self) -> None:
         """Closes the socket at once."""
+
+    @abstractmethod
+    def interrupt(self) -> None:
+        """Ends another caller's wait for a reply."""
 
     @abstractmethod
     async def load_codec(self) -> None:
@@ -113,6 +119,9 @@ class Connection(ABC):
 class Gate(Protocol):
     """Lets a set number of callers in at a time, in the order in which they came."""
 
+    def try_enter(self) -> bool:
+        """Takes a place if one is free."""
+
     async def enter(self, until: float) -> None:
         """Waits for a place. Raises TimeoutError."""
 
@@ -123,8 +132,14 @@ class Gate(Protocol):
 class Driver(Protocol):
     """The ways to wait: with blocking sockets, or on an event loop."""
 
-    async def connect(self, address: Address, until: float) -> Connection:
-        """Opens a connection, with TLS where that is on. Raises OSError."""
+    async def connect(self, address: Address, until: float, *, has_failed: bool) -> Connection:
+        """Opens a connection, with TLS where that is on. Raises OSError.
+
+        `has_failed` says that the last attempt there did, so the name may have a new address.
+        """
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> Callable[[], object]:
+        """Runs `work` in the background. Returns a function that cancels it, where that can be done."""
 
     async def sleep(self, seconds: float) -> None:
         """Waits for that many seconds."""

@@ -3,9 +3,12 @@
 import math
 import random
 import re
+import socket
 import sys
+from functools import partial
 from typing import NamedTuple
 
+from snowflaked_client._api.settings import Settings
 from snowflaked_client._common.address import DEFAULT_PORT
 from snowflaked_client._failover.servers import Server
 from snowflaked_client.errors import (
@@ -24,6 +27,7 @@ BACKOFF_S = (0.02, 0.5)  # after a server's first failure in a call, and at most
 # refusals in quick succession before it believes them.
 QUICK_REFUSALS = 16
 QUICK_RETRY_S = 0.004
+SLOW_DNS = "DNS did not answer in time"
 
 # Any other error is the answer to the call, and would be the same elsewhere.
 REFUSALS = (InvalidSystemClock, Unavailable)
@@ -51,9 +55,9 @@ class _Failure(NamedTuple):
 class Failures:
     """The last failure of each server in one call."""
 
-    def __init__(self, deadline: float, *, retry: bool, waits: bool) -> None:
-        """`retry` says whether any server is asked twice, and `waits` whether a refusal is waited out."""
-        self._retry = retry
+    def __init__(self, settings: Settings, deadline: float, *, waits: bool) -> None:
+        """`waits` says whether a refusal is waited out."""
+        self._settings = settings
         self._refusals = 0
         self._deadline = deadline
         self._waits = waits
@@ -73,7 +77,7 @@ class Failures:
         times = earlier.times + 1 if earlier else 1
         backoff_s = min(BACKOFF_S[0] * 2 ** min(times - 1, 16), BACKOFF_S[1]) * random.uniform(0.5, 1)
         self._refusals += isinstance(error, REFUSALS)
-        if not self._retry:
+        if not self._settings.retry:
             retry_at = math.inf
         elif isinstance(error, REFUSALS) and self._refusals < QUICK_REFUSALS:
             retry_at, times = now + QUICK_RETRY_S, times - 1  # the backoff has not begun
@@ -81,7 +85,7 @@ class Failures:
             ready_at = now + _wait_ms(error) / 1000
             # It is asked again sooner, in case the cause goes away: a clock can be put right.
             retry_at = now + backoff_s if ready_at < self._deadline else math.inf
-        elif isinstance(error, OSError) and not _is_tls(error):
+        elif unanswered(error):
             retry_at = now + backoff_s
         else:
             retry_at = math.inf
@@ -96,23 +100,29 @@ class Failures:
         """When the first of them may be asked again, or infinity."""
         return min(self._last[server].retry_at for server in servers)
 
+    def none_answered(self, servers: list[Server]) -> bool:
+        """Whether each of them was tried, and gave no answer at all."""
+        return all(server in self._last and unanswered(self._last[server].error) for server in servers)
+
     def report(self) -> str:
         """Each server that failed, and why."""
-        return "; ".join(f"{server.address}: {explain(last.error)}" for server, last in self._last.items())
+        failed = self._last.copy().items()  # a merged caller reads this from another thread
+        return "; ".join(f"{server.address}: {explain(last.error)}" for server, last in failed)
 
-    def error(self, timeout_s: float) -> SnowflakedError:
+    def error(self) -> SnowflakedError:
         """What to raise when the call gives up."""
-        errors = [failure.error for failure in self._last.values()]
+        errors = [failure.error for failure in self._last.copy().values()]
         report = self.report()
         for error in errors:
             if isinstance(error, REFUSALS):
                 vars(error)["__notes__"] = [f"Tried {report}"]  # Python 3.10 has no add_note
                 return error
         kinds = [TlsError if _is_tls(error) else type(error) for error in errors]
-        cures = " ".join(dict.fromkeys(map(_cure, errors, kinds)))
+        tls = bool(self._settings.tls or self._settings.tls_files)
+        cures = " ".join(dict.fromkeys(map(partial(_cure, tls=tls), errors, kinds)))
         if all(kind in _FIXES for kind in kinds):
             return next(kind for kind in _FIXES if kind in kinds)(f"{report}. {cures}")
-        within = f" within {timeout_s:g} s" if self._retry else ""
+        within = f" within {self._settings.timeout_s:g} s" if self._settings.retry else ""
         return DeadlineExceeded(f"No server answered{within}. {report}. {cures}")
 
 
@@ -133,6 +143,11 @@ def _is_tls(error: Exception) -> bool:
     )
 
 
+def unanswered(error: Exception) -> bool:
+    """Whether an attempt got no answer at all, not even a refusal."""
+    return isinstance(error, OSError) and not _is_tls(error)
+
+
 def explain(error: Exception) -> str:
     """A few words on why an attempt failed."""
     if isinstance(error, SnowflakedError):
@@ -141,7 +156,7 @@ def explain(error: Exception) -> str:
         reason = getattr(error, "verify_message", None) or getattr(error, "reason", None) or error
         return f"TLS failed ({str(reason).rstrip('.')})"
     if isinstance(error, TimeoutError):
-        return "timed out"
+        return str(error) if SLOW_DNS in error.args else "timed out"
     if isinstance(error, ConnectionRefusedError):
         return "connection refused"
     if _hung_up(error):
@@ -154,13 +169,16 @@ def _hung_up(error: Exception) -> bool:
     return lost and not isinstance(error, ConnectionRefusedError)
 
 
-def _cure(error: Exception, kind: type) -> str:
+def _cure(error: Exception, kind: type, *, tls: bool) -> str:
     if kind in _FIXES:
         return _FIXES[kind]
+    if isinstance(error, socket.gaierror) or SLOW_DNS in error.args:
+        return "Check the host name, and this machine's DNS."
     if isinstance(error, TimeoutError):
         return "Is the server stopped, overloaded or behind a firewall, and is that its Thrift port?"
     if _hung_up(error):
-        return (
-            "Do both sides use TLS or neither, and does the server want a client certificate that it trusts?"
+        # A server that wants TLS says so to a client without it, so only a client with TLS can be wrong here.
+        return "Is that a balancer with no healthy server behind it?" + tls * (
+            " If not, do both sides use TLS, and does the server want a client certificate that it trusts?"
         )
     return "Is a server running there? Start one with `snowflaked serve`, or correct the address."

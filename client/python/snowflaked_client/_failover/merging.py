@@ -1,70 +1,96 @@
-"""Answers the `get_id` calls of one event loop iteration from one batch."""
+"""Merges the callers that wait for one value each into requests for many.
 
-import asyncio
+A few requests may be in flight. A caller that finds room sends its own. The others wait in line, and whoever
+ends a request starts the next one, for all of them. No caller joins a request that was already sent, so its
+ID is stamped after its call began. `_io/` adds the waiting: on threads, or on an event loop.
+"""
+
 import copy
+import threading
 from collections import deque
-from time import monotonic
+from typing import Generic, Protocol, TypeVar
 
-from snowflaked_client._failover.prefetch import Prefetcher
-
-
-class _Batch:
-    """The calls that wait for one request."""
-
-    def __init__(self, deadline: float) -> None:
-        self.deadline = deadline
-        self.waiters: deque[asyncio.Future[int]] = deque()
-        self.callers = 0  # those that have not been cancelled
-        self.task: asyncio.Task[None] | None = None
+from snowflaked_client._common.wire.idl import MAX_BATCH
+from snowflaked_client._failover.caller import Caller
+from snowflaked_client.errors import SnowflakedError
 
 
-class CallMerger:
-    """Merges concurrent `get_id` calls into one request.
+class Source(Protocol):
+    """Where one kind of value comes from, with at most `max_requests` in flight."""
 
-    A call never joins a batch that was already sent, so its ID is always stamped after it began.
-    """
+    max_requests: int
 
-    def __init__(self, prefetcher: Prefetcher, timeout_s: float) -> None:
-        self._prefetcher = prefetcher
-        self._timeout_s = timeout_s
-        self._loop = asyncio.get_running_loop()
-        self._gathering: _Batch | None = None
-        self._tasks: set[asyncio.Task[None]] = set()  # the loop holds tasks only weakly
+    def take(self) -> int | None:
+        """A value from memory, if there is one."""
 
-    async def get_id(self) -> int:
-        """Joins the batch of this loop iteration, and waits for an ID from it."""
-        batch = self._gathering
-        if batch is None:
-            batch = self._gathering = _Batch(monotonic() + self._timeout_s)
-            self._loop.call_soon(self._send, batch)
-        waiter = self._loop.create_future()
-        batch.waiters.append(waiter)
-        batch.callers += 1
+    async def fetch(self, wanted: int, deadline: float) -> list[int]:
+        """At least one value from a server, and at most `wanted`."""
+
+
+class Waiter(Protocol):
+    """A waiting caller, with the methods of a future."""
+
+    def done(self) -> bool:
+        """Whether it has its answer, or has given up."""
+
+    def set_result(self, value: int, /) -> None:
+        """Wakes it with its value."""
+
+    def set_exception(self, error: BaseException, /) -> None:
+        """Wakes it with an error."""
+
+
+W = TypeVar("W", bound=Waiter)
+Line = deque[tuple[W, float]]  # with their deadlines, oldest first
+
+
+class Merger(Generic[W]):
+    """The line of callers for one source."""
+
+    def __init__(self, caller: Caller, source: Source) -> None:
+        self._caller = caller
+        self._servers = caller.servers
+        self._timeout_s = caller.settings.timeout_s
+        self._source = source
+        self._room = source.max_requests  # while there is any, the line is empty
+        self._line: Line[W] = deque()
+        self._lock = threading.Lock()
+
+    def _next_batch(self, unserved: "Line[W] | None") -> "Line[W] | None":
+        """Ends a request. Returns the callers of the next one, which then has its room. Needs the lock."""
+        line = self._line
+        if unserved:
+            line.extendleft(reversed(unserved))
+        while line:
+            waiter = line[0][0]
+            if not waiter.done():
+                if (value := self._source.take()) is None:
+                    break
+                waiter.set_result(value)
+            line.popleft()
+        if not line:
+            self._room += 1
+            return None
+        oldest = [line.popleft() for _ in range(min(len(line), MAX_BATCH))]
+        return deque(entry for entry in oldest if not entry[0].done())
+
+    async def _serve(self, batch: "Line[W]") -> None:
+        """Answers the callers, and takes each out of `batch`.
+
+        The request has the youngest caller's deadline. With the oldest's, a line that grew during an outage
+        would never leave a request enough time.
+        """
         try:
-            return await waiter  # type: ignore[no-any-return]
-        except asyncio.CancelledError:
-            batch.callers -= 1
-            if batch.task and not batch.callers:
-                batch.task.cancel()
-            raise
+            while batch:
+                for value in await self._source.fetch(len(batch), batch[-1][1]):
+                    if batch and not (waiter := batch.popleft()[0]).done():
+                        waiter.set_result(value)
+        except SnowflakedError as error:
+            fail_all(batch, error)
 
-    def _send(self, batch: _Batch) -> None:
-        self._gathering = None
-        batch.task = self._loop.create_task(self._serve(batch))
-        self._tasks.add(batch.task)
-        batch.task.add_done_callback(self._tasks.discard)
 
-    async def _serve(self, batch: _Batch) -> None:
-        waiters = batch.waiters = deque(waiter for waiter in batch.waiters if not waiter.done())
-        try:
-            while waiters:
-                for id in await self._prefetcher.fetch(len(waiters), batch.deadline):
-                    if not (waiter := waiters.popleft()).done():
-                        waiter.set_result(id)
-        except Exception as error:
-            for waiter in waiters:
-                if not waiter.done():
-                    waiter.set_exception(copy.copy(error))  # one object would gather every task's traceback
-        finally:
-            for waiter in waiters:
-                waiter.cancel()
+def fail_all(batch: "Line[W]", error: BaseException) -> None:
+    """Raises the error in each caller that still waits."""
+    while batch:
+        if not (waiter := batch.popleft()[0]).done():
+            waiter.set_exception(copy.copy(error))  # one object would gather every caller's traceback

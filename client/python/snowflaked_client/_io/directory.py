@@ -9,6 +9,7 @@ from snowflaked_client._api.settings import Settings
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, live_servers_among, root_path
 from snowflaked_client._failover.servers import Server, Servers
+from snowflaked_client._io.names import Names
 
 if TYPE_CHECKING:
     from snowflaked_client._common.kazoo import Kazoo
@@ -23,11 +24,12 @@ _log.addHandler(logging.NullHandler())
 
 
 class Directory:
-    """Keeps `servers` up to date."""
+    """Keeps `servers` up to date, and holds the IP addresses of their `names`."""
 
     def __init__(self, settings: Settings, inherited: Iterable[Server]) -> None:
         known: dict[Address, int | None] = {server.address: server.datacenter_id for server in inherited}
         self.servers = Servers(known or dict.fromkeys(settings.addresses), settings.datacenter_id)
+        self.names = Names()
         self._kazoo: Kazoo | None = None
         self._closed = False
         self._wake = threading.Event()

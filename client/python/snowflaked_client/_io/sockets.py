@@ -1,17 +1,20 @@
 """The driver for threads: plain sockets. Its coroutines block, and never suspend."""
 
+import contextlib
 import socket
 import threading
 import time
 from collections import deque
-from collections.abc import Coroutine
+from collections.abc import Callable, Coroutine
 from concurrent import futures
 from time import monotonic
 from typing import Any, TypeVar
 
 from snowflaked_client._common.address import Address
 from snowflaked_client._failover.connection import Connection
-from snowflaked_client._io.threads import in_thread, is_numeric, look_up
+from snowflaked_client._failover.failures import SLOW_DNS
+from snowflaked_client._io.names import Names
+from snowflaked_client._io.threads import in_thread
 from snowflaked_client._io.tls import Tls
 
 T = TypeVar("T")
@@ -62,6 +65,11 @@ class _SocketConnection(Connection):
         """Closes the socket."""
         self._socket.close()
 
+    def interrupt(self) -> None:
+        """Shuts the socket down, which wakes a thread that reads it. Closing it would not."""
+        with contextlib.suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+
     disown = close  # closing sends nothing while the parent has the socket too, with TLS or without
 
 
@@ -73,6 +81,14 @@ class _ThreadGate:
         self._free = places
         self._line: deque[threading.Lock] = deque()
         self._lock = threading.Lock()
+
+    def try_enter(self) -> bool:
+        """Takes a place if one is free."""
+        with self._lock:
+            if not self._free:
+                return False
+            self._free -= 1
+            return True
 
     async def enter(self, until: float) -> None:
         """Blocks until there is a place. Raises TimeoutError."""
@@ -108,17 +124,26 @@ class SocketDriver:
 
     new_gate = _ThreadGate
 
-    def __init__(self, tls: Tls | None) -> None:
+    def __init__(self, names: Names, tls: Tls | None) -> None:
+        self._names = names
         self._tls = tls
 
     async def sleep(self, seconds: float) -> None:
         """Blocks the thread for that long."""
         time.sleep(seconds)
 
-    async def connect(self, address: Address, until: float) -> Connection:
+    def spawn(self, work: Coroutine[Any, Any, None]) -> Callable[[], object]:
+        """Runs `work` in a thread, which cannot be cancelled."""
+        in_thread(lambda: run(work))
+        return lambda: None
+
+    async def connect(self, address: Address, until: float, *, has_failed: bool) -> Connection:
         """Opens a blocking socket, with TLS if that is on. Raises OSError."""
         context = (self._tls.current() or self._tls.load()) if self._tls else None
-        connected = _connect(address, until)
+        name = self._names.get(address.host)
+        if (lookup := name.refresh(has_failed=has_failed)) and not futures.wait([lookup], _left(until)).done:
+            raise TimeoutError(SLOW_DNS)
+        connected = _connect(name.addresses(), address.port, until)
         try:
             connected.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             if context:
@@ -130,20 +155,11 @@ class SocketDriver:
         return _SocketConnection(connected)
 
 
-def _connect(address: Address, until: float) -> socket.socket:
-    *others, last = hosts = _resolve(address, until)
+def _connect(hosts: list[str], port: int, until: float) -> socket.socket:
+    *others, last = hosts
     for tried, host in enumerate(others):
         try:
-            return socket.create_connection((host, address.port), _left(until) / (len(hosts) - tried))
+            return socket.create_connection((host, port), _left(until) / (len(hosts) - tried))
         except OSError:
             continue
-    return socket.create_connection((last, address.port), _left(until))
-
-
-def _resolve(address: Address, until: float) -> list[str]:
-    if is_numeric(address):
-        return [address.host]
-    found = in_thread(lambda: look_up(address))
-    if not futures.wait([found], _left(until)).done:
-        raise TimeoutError
-    return found.result()
+    return socket.create_connection((last, port), _left(until))

@@ -6,15 +6,18 @@ import importlib
 import os
 import ssl
 import sys
-from collections.abc import Awaitable, Callable
+from collections import deque
+from collections.abc import Awaitable, Callable, Coroutine
 from concurrent import futures
 from time import monotonic
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.wire.idl import load_idl
 from snowflaked_client._failover.connection import Connection
-from snowflaked_client._io.threads import in_thread, is_numeric, look_up
+from snowflaked_client._failover.failures import SLOW_DNS
+from snowflaked_client._io.names import Names
+from snowflaked_client._io.threads import in_thread
 from snowflaked_client._io.tls import Tls
 
 T = TypeVar("T")
@@ -79,6 +82,8 @@ class _TransportConnection(Connection, asyncio.Protocol):
         if not self._lost:
             self._transport.abort()
 
+    interrupt = close
+
     def disown(self) -> None:
         """In a forked child: lets go of the socket without disturbing the parent's event loop."""
         # Closing the transport would take the socket out of the epoll set, which the parent shares. So its
@@ -93,37 +98,69 @@ class _TaskGate:
     """A `Gate` for the tasks of one event loop."""
 
     def __init__(self, places: int) -> None:
-        self._semaphore = asyncio.Semaphore(places)
+        self._free = places
+        self._line: deque[asyncio.Future[None]] = deque()
+
+    def try_enter(self) -> bool:
+        """Takes a place if one is free."""
+        if not self._free:
+            return False
+        self._free -= 1
+        return True
 
     async def enter(self, until: float) -> None:
         """Waits for a place. Raises TimeoutError."""
-        if self._semaphore.locked():
-            await _within(until - monotonic(), self._semaphore.acquire())
-        else:
-            await self._semaphore.acquire()
+        if self.try_enter():
+            return
+        turn: asyncio.Future[None] = asyncio.get_running_loop().create_future()
+        self._line.append(turn)
+        try:
+            await _within(until - monotonic(), turn)
+        except BaseException:
+            if not turn.cancel() and not turn.cancelled():
+                self.leave()  # the place came just as we gave up
+            raise
 
     def leave(self) -> None:
-        """Gives the place to the next waiting task, or frees it."""
-        self._semaphore.release()
+        """Gives the place to the first waiting task, or frees it."""
+        while self._line:
+            if not (turn := self._line.popleft()).done():
+                turn.set_result(None)
+                return
+        self._free += 1
 
 
 class TransportDriver:
-    """The `Driver` of `AsyncClient`, for one event loop."""
+    """The `Driver` of `AsyncClient`."""
 
     new_gate = _TaskGate
 
-    def __init__(self, tls: Tls | None) -> None:
+    def __init__(self, names: Names, tls: Tls | None) -> None:
+        self._names = names
         self._tls = tls
+        self._tasks: set[asyncio.Task[None]] = set()  # a loop holds its tasks only weakly
 
     async def sleep(self, seconds: float) -> None:
         """Suspends the task for that long."""
         await asyncio.sleep(seconds)
 
-    async def connect(self, address: Address, until: float) -> Connection:
+    def spawn(self, work: Coroutine[Any, Any, None]) -> Callable[[], object]:
+        """Runs `work` in a task."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        return task.cancel
+
+    async def connect(self, address: Address, until: float, *, has_failed: bool) -> Connection:
         """Connects to the first of the host's addresses that accepts, with TLS if on. Raises OSError."""
         context = (self._tls.current() or await _off_loop(self._tls.load, until)) if self._tls else None
-        # Given a name, asyncio would join its addresses' errors into one OSError of no particular kind.
-        hosts = [address.host] if is_numeric(address) else await _off_loop(lambda: look_up(address), until)
+        name = self._names.get(address.host)
+        if lookup := name.refresh(has_failed=has_failed):
+            try:
+                await _within(until - monotonic(), asyncio.wrap_future(lookup))
+            except TimeoutError:
+                raise TimeoutError(SLOW_DNS) from None
+        hosts = name.addresses()
         for tried, host in enumerate(hosts[:-1]):
             try:
                 return await _connect(host, address, context, (until - monotonic()) / (len(hosts) - tried))

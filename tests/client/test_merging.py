@@ -1,0 +1,107 @@
+"""Callers that wait for another's request. tests/conformance/ has the rules that all libraries share."""
+
+import asyncio
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from harness.processes import wait_for
+from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
+
+
+def test_a_caller_on_its_own_starts_no_thread_and_no_task(server):
+    seen = []
+    with Client(server.address, on_attempt=lambda *_: seen.append(threading.current_thread())) as client:
+        client.get_id()
+
+    async def main():
+        async with AsyncClient(
+            server.address, on_attempt=lambda *_: seen.append(asyncio.current_task())
+        ) as it:
+            await it.get_id()
+        return asyncio.current_task()
+
+    task = asyncio.run(main())
+    assert seen == [threading.current_thread(), task]
+
+
+def test_waiting_callers_are_all_served_before_any_takes_from_the_new_stock(server):
+    served = []
+
+    async def work(client, number):
+        for _ in range(30):
+            served.append((await client.get_id(), number)[1])
+
+    async def main():
+        async with AsyncClient(server.address, prefetch=20, prefetch_max_age_s=600, timeout_s=60) as client:
+            await asyncio.gather(*(work(client, number) for number in range(100)))
+
+    asyncio.run(main())
+    assert list(dict.fromkeys(served)) == list(range(100))
+    assert served.index(99) < 120  # one ID for each, and one stock
+
+
+def test_each_waiting_caller_keeps_its_own_deadline(connect, relay):
+    relay.holding = {"get_id", "get_ids"}
+    client = connect(relay.address, prefetch=10, timeout_s=1.5, attempt_timeout_s=60)
+    with ThreadPoolExecutor(3) as threads:
+        calls = []
+        for _ in range(3):  # the first makes a request, and the third the next, for the second too
+            calls.append(threads.submit(client.get_id))
+            time.sleep(0.7 if len(calls) == 2 else 0.05)  # the deadlines are what is tested
+        for call in calls[:2]:
+            assert isinstance(call.exception(), DeadlineExceeded) and relay.address in str(call.exception())
+        relay.holding = set()
+        assert calls[2].result() > 0
+
+
+def test_a_thread_that_is_interrupted_in_its_request_leaves_its_batch_to_another(relay):
+    interrupted = []
+
+    def interrupt(call, *_):
+        if call == "get_ids" and not interrupted:
+            interrupted.append(threading.current_thread())
+            raise KeyboardInterrupt
+
+    relay.holding = {"get_id"}
+    with (
+        Client(relay.address, on_attempt=interrupt, timeout_s=60) as client,
+        ThreadPoolExecutor(12) as threads,
+    ):
+        calls = [threads.submit(client.get_id) for _ in range(12)]
+        wait_for(lambda: relay.held == 4 and len(client._resources._merger._line) == 8)
+        relay.holding = set()
+        assert (
+            sorted(type(call.exception()).__name__ for call in calls)
+            == ["KeyboardInterrupt"] + ["NoneType"] * 11
+        )
+        assert len({call.result() for call in calls if not call.exception()}) == 11
+
+
+def test_a_batch_whose_callers_all_give_up_teaches_the_client_too(trio):
+    async def main():
+        options = {"ordered": True, "prefetch": 2, "timeout_s": 600, "prefetch_max_age_s": 1e-6}
+        async with AsyncClient([server.address for server in trio[:2]], **options) as client:
+            frozen = await client.get_id() >> 12 & 31
+            trio[frozen - 1].pause()
+            first, *merged = [asyncio.create_task(client.get_id()) for _ in range(4)]
+            await asyncio.sleep(0)
+            first.cancel()  # too soon to say anything of the server
+            await asyncio.wait(merged, timeout=0.2)
+            for call in merged:
+                call.cancel()
+            return frozen, await asyncio.wait_for(client.get_id(), 30) >> 12 & 31
+
+    assert set(asyncio.run(main())) == {1, 2}
+
+
+def test_prefetched_ids_are_not_served_once_servers_clash(connect, trio, new_server):
+    twin = new_server("--datacenter-id", 1, "--worker-id", 1).start()
+    client = connect([trio[0].address, twin.address], prefetch=100, prefetch_max_age_s=600, timeout_s=30)
+    client.get_id()
+    for call in (lambda: client.get_ids(1), client.get_id):
+        with pytest.raises(ServerMismatch):
+            call()
+    assert client.describe().ready
