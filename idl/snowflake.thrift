@@ -98,14 +98,22 @@ struct ServerInfo {
   10: optional string warning
 }
 
-enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4 }
+enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4, TWEMPROXY = 5, NGINX = 6 }
 
 struct RingNode {
   1: string name
   /** 1 where absent. */
   2: optional i32 weight
+  /** A node that is down owns no keys. Where absent: as the ring has it, or up. */
+  3: optional bool down
+  /** A key's replicas span as many zones as they can. Where absent: as the ring has it. Empty for none. */
+  4: optional string zone
 }
 
+/**
+ * A ring is of format 2 if it uses TWEMPROXY, NGINX, a hash tag, a zone or a node that is down. Only read_ring
+ * and change_ring return such a ring. The other calls refuse it, because their callers may ignore those fields.
+ */
 struct Ring {
   1: string name
   2: list<RingNode> nodes
@@ -115,6 +123,32 @@ struct Ring {
   4: optional i32 virtual_nodes
   /** From 1, in replies. In put_ring: only if the ring is still at this version. */
   5: optional i64 version
+  /** Two characters around the part of a key to hash, or empty for none. Where absent: as the ring has it. */
+  6: optional string hash_tag
+}
+
+/**
+ * PUT, ADD and REMOVE are as put_ring, add_ring_nodes and remove_ring_nodes. UPDATE sets `down` and `zone` of
+ * nodes that the ring has. All but PUT read only the name and the nodes of the ring that they are given.
+ */
+enum RingAction { PUT = 1, ADD = 2, REMOVE = 3, UPDATE = 4 }
+
+/** All that a caller needs to look keys up by itself. A key belongs to the first point at or after its hash. */
+struct RingPoints {
+  /** A hash of the ring's content. If it is the one that the caller gave, only changed_ms is set besides. */
+  1: string digest
+  /** In a cluster, the later of two copies has the greater value. Otherwise 0. */
+  2: i64 changed_ms
+  3: optional i64 version
+  /** "md5", "fnv1_32", "fnv1a_64" or "crc32". A caller must refuse one that it does not know. */
+  4: optional string key_hash
+  5: optional string hash_tag
+  /** The nodes that are up, with their zones, in the order of their names. */
+  6: optional list<RingNode> nodes
+  /** Unsigned 32-bit integers, big-endian, in rising order. The last is at or above every hash. */
+  7: optional binary points
+  /** For each point, an index into nodes: unsigned 16-bit integers, big-endian. */
+  8: optional binary owners
 }
 
 /** A limit on the IDs that one useragent takes from each server. */
@@ -199,11 +233,19 @@ service Snowflaked extends Snowflake {
   list<string> lookup_many(1: string ring, 2: list<string> keys) throws (
     1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
 
-  /** Distinct nodes clockwise from a key, the owner first; all of them where fewer exist. */
+  /** Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist. */
   list<string> lookup_replicas(1: string ring, 2: string key, 3: i32 count) throws (
     1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
 
   Ring get_ring(1: string name) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  /** As get_ring. `format` is the newest that the caller knows: 2 for this IDL. */
+  Ring read_ring(1: string name, 2: i32 format) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  /** The ring's points, unless they still have the digest given. It is cheap enough to poll. */
+  RingPoints get_ring_points(1: string name, 2: string digest) throws (
     1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
 
   list<string> list_rings() throws (1: Unavailable unavailable)
@@ -229,6 +271,11 @@ service Snowflaked extends Snowflake {
 
   /** Takes nodes out of a ring. Concurrent changes all survive. */
   Ring remove_ring_nodes(1: string token, 2: string name, 3: list<string> nodes) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable,
+    5: Conflict conflict)
+
+  /** Changes a ring of any format up to `format`, and returns it as stored. */
+  Ring change_ring(1: string token, 2: RingAction action, 3: Ring ring, 4: i32 format) throws (
     1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable,
     5: Conflict conflict)
 

@@ -86,8 +86,6 @@ def test_odd_names_survive(saved):
         ("a=1 b=2\n", "line 1: .*several nodes"),
         ("a:1 b:1\n", "line 1: .*several nodes"),
         ("name\na:1 b:1\n", "line 2: .*several nodes"),
-        ("a:6379:3\n", "line 1: .*HOST:PORT=WEIGHT"),
-        ("[::1]:6379:3\n", "line 1: .*HOST:PORT=WEIGHT"),
         ("pool\nc1\nc2\n", "line 1: 'pool' may be a header"),
         ("redis_host\nalpha\nbeta\n", "line 1: .*may be a header"),
         ("name\n17.0\n", "line 2: .*float"),

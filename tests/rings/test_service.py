@@ -7,6 +7,7 @@ from snowflaked.rings import editor
 from snowflaked.rings import service as service_module
 from snowflaked.rings.ring import HashRing
 from snowflaked.rings.service import RingService
+from snowflaked.rings.spec import Change
 from snowflaked.rpc.handlers.rings import RingHandlers
 from snowflaked.store.local import LocalStore
 from snowflaked_client.errors import Conflict, InvalidRequest, NotFound, Unavailable
@@ -37,7 +38,7 @@ async def until(condition):
 
 
 def servers_of(service):
-    return list(service.get("servers").spec.nodes) if service.built else []
+    return list(service.find("servers").continuum.spec.nodes) if service.built else []
 
 
 async def turns_during(work):
@@ -52,10 +53,10 @@ async def turns_during(work):
 def test_rings_that_are_not_yet_loaded_or_built_are_unavailable_and_never_missing(run):
     async def first(service, store):
         await store.start()
-        await service.editor.put("cache", [("a", 1)])
+        await service.editor.put("cache", Change({"a": 1}))
 
     async def second(service, store):
-        for call in (lambda: service.lookup("cache", "k"), lambda: service.get("other"), service.names):
+        for call in (lambda: service.lookup("cache", "k"), lambda: service.find("other"), service.names):
             with pytest.raises(Unavailable, match="not loaded"):
                 call()
         await store.start()
@@ -128,8 +129,8 @@ def test_the_wait_for_a_build_ends_when_the_ring_is_deleted(run, tmp_path, monke
 def test_the_old_ring_serves_while_the_largest_is_built_and_others_get_turns(run, tmp_path):
     async def story(service, store):
         await store.start()
-        await service.editor.put("cache", [("old", 1)])
-        put = asyncio.create_task(service.editor.put("cache", LARGEST, "fnv1_32"))
+        await service.editor.put("cache", Change({"old": 1}))
+        put = asyncio.create_task(service.editor.put("cache", Change(dict(LARGEST), "fnv1_32")))
         await until(lambda: json.loads((tmp_path / "rings" / "cache.json").read_text())["version"] == 2)
         assert service.lookup("cache", "k") == "old"
         assert await turns_during(asyncio.wait([put])) > 20
@@ -143,9 +144,9 @@ def test_the_old_ring_serves_while_the_largest_is_built_and_others_get_turns(run
 def test_a_batch_is_answered_from_one_version(run):
     async def story(service, store):
         await store.start()
-        await service.editor.put("cache", [("old", 1)], "fnv1_32")
+        await service.editor.put("cache", Change({"old": 1}, "fnv1_32"))
         batch = asyncio.create_task(service.lookup_many("cache", ["k" * 200] * 10_000))
-        await service.editor.put("cache", [("new", 1)])
+        await service.editor.put("cache", Change({"new": 1}))
         assert set(await batch) == {"old"}
 
     run(story)
@@ -154,10 +155,10 @@ def test_a_batch_is_answered_from_one_version(run):
 def test_a_ring_that_is_deleted_and_made_again_has_its_new_nodes(run):
     async def story(service, store):
         await store.start()
-        slow = asyncio.create_task(service.editor.put("cache", LARGEST[:500]))
+        slow = asyncio.create_task(service.editor.put("cache", Change(dict(LARGEST[:500]))))
         await until(lambda: "cache" in service.names())
         await service.editor.delete("cache")
-        assert (await service.editor.put("cache", [("new", 1)])).version == 1
+        assert (await service.editor.put("cache", Change({"new": 1}))).version == 1
         await slow
         assert service.lookup("cache", "k") == "new"
 
@@ -175,7 +176,7 @@ def test_the_ring_of_servers_follows_them_and_is_read_only(run):
             assert await service.lookup_replicas("servers", "k", 9) == HashRing(addresses).lookup_replicas(
                 "k", 9
             )
-        for change in (service.editor.put("servers", [("x", 1)]), service.editor.delete("servers")):
+        for change in (service.editor.put("servers", Change({"x": 1})), service.editor.delete("servers")):
             with pytest.raises(InvalidRequest, match="read-only"):
                 await change
         service.set_servers([])
@@ -193,13 +194,13 @@ def test_the_count_of_rings_and_of_all_their_points_is_bounded(run, monkeypatch)
     async def story(service, store):
         await store.start()
         service.set_servers(["a:1"])
-        await service.editor.put("one", [("a", 1)])
-        await service.editor.put("two", [("a", 2)])
+        await service.editor.put("one", Change({"a": 1}))
+        await service.editor.put("two", Change({"a": 2}))
         with pytest.raises(InvalidRequest, match="2 rings"):
-            await service.editor.put("three", [("a", 1)])
+            await service.editor.put("three", Change({"a": 1}))
         with pytest.raises(InvalidRequest, match="640 points"):
-            await service.editor.add_nodes("one", [("b", 1)])
-        assert (await service.editor.put("two", [("b", 2)])).version == 2
+            await service.editor.add_nodes("one", Change({"b": 1}))
+        assert (await service.editor.put("two", Change({"b": 2}))).version == 2
 
     run(story)
 
@@ -219,14 +220,16 @@ def test_the_count_of_rings_and_of_all_their_points_is_bounded(run, monkeypatch)
 def test_a_damaged_ring_leaves_the_last_good_one_serving_until_a_put_mends_it(run, tmp_path, body):
     async def story(service, store):
         await store.start()
-        await service.editor.put("cache", [("good", 1)], "crc32", 7)
+        await service.editor.put("cache", Change({"good": 1}, "crc32", 7))
         (tmp_path / "rings" / "cache.json").write_text(json.dumps({"format": 1, "version": 2, "body": body}))
         with pytest.raises(InvalidRequest, match=r"damaged.*ring put"):
-            await service.editor.add_nodes("cache", [("b", 1)])
+            await service.editor.add_nodes("cache", Change({"b": 1}))
         assert (service.lookup("cache", "k"), service.damaged) == ("good", ["cache"])
         with pytest.raises(Conflict, match="Leave the version out"):
-            await service.editor.put("cache", [("mended", 1)], version=service.get("cache").version)
-        mended = (await service.editor.put("cache", [("mended", 1)])).spec
+            await service.editor.put(
+                "cache", Change({"mended": 1}), version=service.find("cache").document.version
+            )
+        mended = (await service.editor.put("cache", Change({"mended": 1}))).spec
         assert (mended.algorithm, mended.virtual_nodes) == ("crc32", 7)
         assert (service.lookup("cache", "k"), service.damaged) == ("mended", [])
 
@@ -234,7 +237,7 @@ def test_a_damaged_ring_leaves_the_last_good_one_serving_until_a_put_mends_it(ru
 
 
 def test_a_damaged_ring_can_be_deleted_and_one_of_a_newer_format_is_left_alone(run, tmp_path):
-    folder, newer = tmp_path / "rings", '{"format": 2, "version": 3}'
+    folder, newer = tmp_path / "rings", '{"format": 3, "version": 3}'
     folder.mkdir()
     (folder / "damaged.json").write_text("{")
     (folder / "newer.json").write_text(newer)
@@ -244,8 +247,8 @@ def test_a_damaged_ring_can_be_deleted_and_one_of_a_newer_format_is_left_alone(r
         with pytest.raises(Unavailable, match="damaged"):
             service.lookup("damaged", "k")
         await service.editor.delete("damaged")
-        for change in (service.editor.put("newer", [("a", 1)]), service.editor.delete("newer")):
-            with pytest.raises(InvalidRequest, match="format 2"):
+        for change in (service.editor.put("newer", Change({"a": 1})), service.editor.delete("newer")):
+            with pytest.raises(InvalidRequest, match="format 3"):
                 await change
         assert service.names() == ["newer", "servers"]
 

@@ -117,9 +117,9 @@ def test_a_body_that_fails_the_check_counts_as_damaged(open_store, raw):
 def test_a_newer_format_is_neither_overwritten_nor_deleted(open_store, raw):
     store = open_store()
     store.write("a", {"n": 1})
-    newer = raw(b'{"format": 2, "version": 2}')
+    newer = raw(b'{"format": 3, "version": 2}')
     current = store.read("a")
-    assert current.body is None and "format 2" in current.problem
+    assert current.body is None and "format 3" in current.problem
     with pytest.raises(InvalidRequest, match="newer server"):
         store.write("a", {}, current.version)
     with pytest.raises(InvalidRequest, match="newer server"):

@@ -11,7 +11,7 @@ bodies = st.dictionaries(st.text(), st.none() | st.integers() | st.text() | st.l
 
 
 @given(bodies, st.none() | st.integers(1, 2**40))
-@example({"format": 9, "half an emoji": "\ud83d"}, None)
+@example({"format": 2, "half an emoji": "\ud83d"}, None)
 def test_a_body_and_its_version_survive_being_stored(body, version):
     assert forms.decode(forms.encode(body, version)) == forms.Decoded(body, version)
 

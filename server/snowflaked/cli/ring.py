@@ -27,8 +27,8 @@ from snowflaked.rings.spec import (
     MAX_KEYS,
     MAX_NODES,
     MAX_POINTS,
+    Change,
     check_node,
-    replacement,
     weights_by_name,
 )
 from snowflaked_client.errors import NotFound, SnowflakedError
@@ -353,5 +353,5 @@ def plan(
             if weights.pop(node, None) is None:
                 raise UserError(f"The ring {name!r} has no node {node!r}. See `snowflaked ring show {name}`.")
         weights |= read_nodes(added, None, options)
-        changed = replacement(spec_of(present), weights, algorithm, virtual_nodes)
+        changed = Change(weights, algorithm, virtual_nodes).applied_to(spec_of(present))
     print_plan(present, changed, as_json)

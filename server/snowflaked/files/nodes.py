@@ -27,6 +27,9 @@ _DOUBTS = {
     r".*\s.*": "may be a name, a name and a weight, or several nodes. Write each as NAME=WEIGHT, or add the"
     " header `name` or `name weight`.",
 }
+# A line of twemproxy's `servers`, whose alias is what it hashes, and one of nginx's `upstream`.
+_TWEMPROXY = re.compile(r"\s*(?:- +)?((?:[^\s:=]+|\[\S*\]):\d+|/\S+(?=:\d+ +\S)):(\d+)(?: +(\S+))?\s*")
+_NGINX = re.compile(r"\s*server +(\S+)((?: +(?:weight|max_\w+|fail_timeout)=\w+)*) *;\s*")
 
 
 def parse_node(text: str) -> tuple[str, int]:
@@ -80,11 +83,18 @@ class NodeReader(NameTable):
         return weights
 
     def clean(self, line: str) -> str:
-        """Removes a comment."""
+        """Removes a comment, and writes a line of a proxy's list as NAME=WEIGHT."""
         if self.options.raw or re.match(r"\s*+#(?![A-Z/0]+[!?]|N/A)", line):  # but not a spreadsheet's error
             return line if self.options.raw else "\n"
         start = line.rfind('"') + 1
-        return line[:start] + re.sub(r"[ \t]#.*", "", line[start:])
+        line = line[:start] + re.sub(r"[ \t]#.*", "", line[start:])
+        if len(line) > 600:  # no node, and slow to match
+            return line
+        if listed := _TWEMPROXY.fullmatch(line):
+            return f"{listed[3] or listed[1]}={listed[2]}\n"
+        if listed := _NGINX.fullmatch(line):
+            return f"{listed[1]}={weight[1] if (weight := re.search(r'weight=(.[^ ]*)', listed[2])) else 1}\n"
+        return line
 
     def dialect(self, lines: list[str]) -> CsvFormat:
         """The header `name weight` or `name=weight` gives the separator."""

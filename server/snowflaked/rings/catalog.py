@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import hashlib
+import json
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -12,10 +14,14 @@ from snowflaked.store.documents import Document
 
 
 class Built(NamedTuple):
-    """A ring's points, and the document that they were made from."""
+    """A ring's points, and the document that they were made from.
+
+    `digest` tells rings apart by their content, since a version can repeat after a deletion or a restore.
+    """
 
     continuum: Continuum
     document: Document
+    digest: str
 
 
 class Catalog:
@@ -52,11 +58,12 @@ class Catalog:
             if document is None or document.body is None:
                 self.built.pop(name, None)
             elif old and old.document.body == document.body:
-                self.built[name] = Built(old.continuum, document)
+                self.built[name] = old._replace(document=document)
             else:
                 continuum = await in_slices(build(RingSpec.from_checked_body(document.body)))
                 if name in self.documents:
-                    self.built[name] = Built(continuum, document)
+                    content = json.dumps(document.body, sort_keys=True).encode()
+                    self.built[name] = Built(continuum, document, hashlib.sha256(content).hexdigest()[:32])
             self._wake_waiters()
 
     def is_building(self, name: str) -> bool:

@@ -6,17 +6,17 @@ the order of their nodes' names. The points live in arrays, which the garbage co
 
 from array import array
 from bisect import bisect_left
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 from snowflaked.base.steps import Steps
 from snowflaked.rings.algorithms import ALGORITHMS, Algorithm
 from snowflaked.rings.spec import RingSpec
+from snowflaked_client._common.placement import key_hash, replicas, tagged_part
 
 _POINTS_PER_BIN = 512  # sorted in one step
 _MAX_BUCKET_BITS = 19
 _KEYS_PER_STEP = 512
-_POINTS_PER_STEP = 4096
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,7 +25,10 @@ class Continuum:
 
     spec: RingSpec
     algorithm: Algorithm
+    hash_key: Callable[[str], int]
     names: tuple[str, ...]
+    """The nodes that are up, in order."""
+    zones: tuple[str | None, ...]
     points: Sequence[int]
     """Rising, and then the top of the hash space, which ends every search."""
     owners: Sequence[int]
@@ -36,7 +39,7 @@ class Continuum:
 
     def lookup(self, key: str) -> str:
         """The node that owns a key."""
-        value = self.algorithm.hash_key(key)
+        value = self.hash_key(key)
         owner = self.buckets[value >> self.shift]
         if owner < 0:
             owner = self.owners[bisect_left(self.points, value, ~owner)]
@@ -47,6 +50,8 @@ class Continuum:
         names, points, owners, buckets, shift = self.names, self.points, self.owners, self.buckets, self.shift
         found: list[str] = []
         for batch in _batches(keys, self.algorithm.chars_per_step):
+            if tag := self.spec.hash_tag:
+                batch = [tagged_part(key, tag) for key in batch]
             for value in self.algorithm.hash_keys(batch):
                 owner = buckets[value >> shift]
                 if owner < 0:
@@ -59,23 +64,9 @@ class Continuum:
         return found
 
     def lookup_replicas(self, key: str, count: int) -> Steps[list[str]]:
-        """Up to `count` distinct nodes clockwise from a key, the owner first. Raises ValueError below 1."""
-        if type(count) is not int or count < 1:
-            raise ValueError(f"The count of replicas is {count!r:.60}. Give a whole number, 1 or more.")
-        count = min(count, len(self.names))
-        position = bisect_left(self.points, self.algorithm.hash_key(key))
-        stride, walked = 2 * count, 0
-        met: dict[int, None] = {}
-        while len(met) < count and walked < len(self.owners):
-            stretch = self.owners[position : position + stride]
-            met |= dict.fromkeys(stretch)
-            walked += len(stretch)
-            position = (position + len(stretch)) % len(self.owners)
-            stride = min(2 * stride, _POINTS_PER_STEP)
-            yield
-        if len(met) < count:  # libmemcached gives a very light node no point at all
-            met |= dict.fromkeys(range(len(self.names)))
-        return [self.names[owner] for owner in met][:count]
+        """Up to `count` distinct nodes for a key, the owner first. Raises ValueError below 1."""
+        position = bisect_left(self.points, self.hash_key(key))
+        return [self.names[node] for node in (yield from replicas(self.owners, position, self.zones, count))]
 
     def arcs(self) -> Iterator[tuple[int, str]]:
         """The whole hash space in order, as the last hash of each stretch and the stretch's owner."""
@@ -97,8 +88,8 @@ class Continuum:
 def build(spec: RingSpec) -> Steps[Continuum]:
     """Hashes and sorts a ring's points, in steps that can pause."""
     algorithm = ALGORITHMS[spec.algorithm]
-    names = tuple(sorted(spec.nodes))
-    total_weight = sum(spec.nodes.values())
+    names = tuple(sorted(spec.nodes.keys() - spec.down))
+    total_weight = spec.total_weight
 
     # One sort of every point could not pause, so they go into bins by their top bits, to be sorted by bin.
     bin_bits = (spec.points // _POINTS_PER_BIN).bit_length()
@@ -130,7 +121,8 @@ def build(spec: RingSpec) -> Steps[Continuum]:
         yield
     top = (1 << algorithm.bits) - 1
     extend([top << 16 | owners[0]])
-    return Continuum(spec, algorithm, names, points, owners, buckets, shift)
+    hash_key, zones = key_hash(algorithm.key_hash, spec.hash_tag), tuple(map(spec.zones.get, names))
+    return Continuum(spec, algorithm, hash_key, names, zones, points, owners, buckets, shift)
 
 
 def _batches(keys: Sequence[str], max_chars: int) -> Iterator[Sequence[str]]:

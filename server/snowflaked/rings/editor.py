@@ -1,29 +1,19 @@
 """Changes to the stored rings. Each is atomic, and none overwrites another unseen."""
 
-import asyncio
 import contextlib
-import random
-from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from snowflaked.base.steps import Steps, in_slices
 from snowflaked.rings.catalog import Catalog
-from snowflaked.rings.spec import (
-    RingSpec,
-    check_ring_name,
-    replacement,
-    weights_by_name,
-)
+from snowflaked.rings.spec import Change, RingSpec, check_ring_name
 from snowflaked.store.documents import Document, DocumentStore
-from snowflaked_client.errors import Conflict, InvalidRequest, NotFound, Unavailable
+from snowflaked_client._common.placement import RING_FORMAT
+from snowflaked_client.errors import Conflict, InvalidRequest, NotFound
 
 SERVERS = "servers"
 MAX_RINGS = 256
 MAX_TOTAL_POINTS = 2_000_000
-MAX_LOCK_WAIT_S = 10.0
-MAX_ATTEMPTS = 50
-MAX_BACKOFF_S = 0.05
 REPAIR = "Repair a damaged ring with `snowflaked ring put`, or delete it."
 
 
@@ -35,107 +25,84 @@ class Versioned(NamedTuple):
 
 
 class RingEditor:
-    """Creates, changes and deletes rings. This server's lookups see a change once it returns."""
+    """Creates, changes and deletes rings. This server's lookups see a change once it returns.
+
+    `format` is the newest that the caller knows. A change is refused if the caller would misread its result.
+    """
 
     def __init__(self, store: DocumentStore, catalog: Catalog) -> None:
         self._store = store
         self._catalog = catalog
-        self._changing = asyncio.Lock()
 
     async def put(
-        self,
-        name: str,
-        nodes: Iterable[tuple[str, int]],
-        algorithm: str | None = None,
-        virtual_nodes: int | None = None,
-        version: int | None = None,
+        self, name: str, change: Change, version: int | None = None, format: int = RING_FORMAT
     ) -> Versioned:
         """Creates or replaces a ring. With a version, only if it is still at it; 0 means it must be new."""
-        with as_request():
-            weights = weights_by_name(nodes)
 
-        def change(current: Document | None) -> RingSpec:
+        def replaced(current: Document | None) -> RingSpec:
             _expect(name, current, version)
             # A damaged ring keeps the algorithm of its last good copy, or its repair would move every key.
             known = current if current and current.body else self._catalog.documents.get(name)
-            old = RingSpec.from_checked_body(known.body) if known and known.body else None
-            return replacement(old, weights, algorithm, virtual_nodes)
+            return change.applied_to(RingSpec.from_checked_body(known.body) if known and known.body else None)
 
-        return await self._change(name, change)
+        return await self._update(name, replaced, format)
 
-    async def add_nodes(self, name: str, nodes: Iterable[tuple[str, int]]) -> Versioned:
-        """Adds nodes to a ring. A node that is there already gets the new weight."""
-        weights = _some(nodes)
+    async def add_nodes(self, name: str, added: Change, format: int = RING_FORMAT) -> Versioned:
+        """Adds the change's nodes to a ring. A node that is there already gets the new weight."""
+        weights = added.nodes or {}
+        _check_some(weights)
 
-        def change(current: Document | None) -> RingSpec:
+        def grown(current: Document | None) -> RingSpec:
             old = _readable(name, current)
-            return replace(old, nodes={**old.nodes, **weights})
+            return Change({**old.nodes, **weights}, down=added.down, zones=added.zones).applied_to(old)
 
-        return await self._change(name, change)
+        return await self._update(name, grown, format)
 
-    async def remove_nodes(self, name: str, nodes: Iterable[str]) -> Versioned:
+    async def remove_nodes(self, name: str, nodes: Iterable[str], format: int = RING_FORMAT) -> Versioned:
         """Removes nodes from a ring. Raises NotFound if the ring or a node does not exist."""
-        gone = _some((node, 1) for node in nodes)
+        _check_some(gone := dict.fromkeys(nodes))
 
-        def change(current: Document | None) -> RingSpec:
-            old = _readable(name, current)
-            for node in gone:
-                if node not in old.nodes:
-                    raise NotFound(
-                        f"The ring {name!r} has no node {node!r}. See `snowflaked ring show {name}`."
-                    )
-            return replace(
-                old, nodes={node: weight for node, weight in old.nodes.items() if node not in gone}
-            )
+        def shrunk(current: Document | None) -> RingSpec:
+            old = _readable(name, current, having=gone)
+            return Change(
+                {node: weight for node, weight in old.nodes.items() if node not in gone}
+            ).applied_to(old)
 
-        return await self._change(name, change)
+        return await self._update(name, shrunk, format)
+
+    async def update_nodes(self, name: str, change: Change, format: int = RING_FORMAT) -> Versioned:
+        """Sets nodes down or up, or their zones. Raises NotFound if the ring or a node does not exist."""
+        _check_some(nodes := {**change.down, **change.zones})
+        return await self._update(
+            name, lambda current: change.applied_to(_readable(name, current, having=nodes)), format
+        )
 
     async def delete(self, name: str, version: int | None = None) -> None:
         """Deletes a ring. Raises NotFound if there is none, and Conflict if it is not at `version`."""
-        _check_changeable(name)
-        async with self._locked():
-            for attempt in range(MAX_ATTEMPTS):
-                current = await self._store.read(name)
-                if current is None:
-                    raise not_found(name)
-                _expect(name, current, version)
-                with contextlib.suppress(Conflict):
-                    return await self._store.delete(name, current.version)
-                await _back_off(attempt)
-        raise _contended(name)
 
-    async def _change(self, name: str, change: Callable[[Document | None], RingSpec]) -> Versioned:
-        _check_changeable(name)
-        async with self._locked():
-            changed = await self._write(name, change)
-        await self._catalog.catch_up(name)
-        return changed
+        async def deleted(current: Document | None) -> None:
+            if current is None:
+                raise not_found(name)
+            _expect(name, current, version)
 
-    async def _write(self, name: str, change: Callable[[Document | None], RingSpec]) -> Versioned:
-        """Read, change, compare-and-set; and again if another server wrote in between."""
-        for attempt in range(MAX_ATTEMPTS):
-            current = await self._store.read(name)
+        _check_changeable(name)
+        await self._store.update(name, deleted)
+
+    async def _update(
+        self, name: str, change: Callable[[Document | None], RingSpec], format: int
+    ) -> Versioned:
+        async def changed(current: Document | None) -> Mapping[str, Any]:
             with as_request():
                 spec = change(current)
+            check_format(name, spec, format)
             await self._check_space(name, spec)
-            with contextlib.suppress(Conflict):
-                written = await self._store.write(name, spec.to_body(), current.version if current else 0)
-                return Versioned(spec, written.version)
-            await _back_off(attempt)
-        raise _contended(name)
+            return spec.to_body()
 
-    @contextlib.asynccontextmanager
-    async def _locked(self) -> AsyncIterator[None]:
-        """Queues this server's own changes, so that they never conflict with each other."""
-        try:
-            async with asyncio.timeout(MAX_LOCK_WAIT_S):
-                await self._changing.acquire()
-        except TimeoutError:
-            raise Unavailable("Earlier changes to the rings are still under way. Try again.") from None
-        try:
-            yield
-        finally:
-            self._changing.release()
+        _check_changeable(name)
+        written = await self._store.update(name, changed)
+        assert written and written.body
+        await self._catalog.catch_up(name)
+        return Versioned(RingSpec.from_checked_body(written.body), written.version)
 
     async def _check_space(self, name: str, spec: RingSpec) -> None:
         stored = {key: value for key, value in self._catalog.documents.items() if key != SERVERS}
@@ -184,19 +151,29 @@ def _count_points(documents: Mapping[str, Document]) -> Steps[dict[str, int]]:
     return points
 
 
-def _some(nodes: Iterable[tuple[str, int]]) -> dict[str, int]:
-    with as_request():
-        weights = weights_by_name(nodes)
-    if not weights:
+def check_format(name: str, spec: RingSpec, format: int) -> None:
+    """Raises InvalidRequest if a caller that knows formats up to this one would misread the ring."""
+    if spec.format > format:
+        raise InvalidRequest(
+            f"The ring {name!r} is of format {spec.format}, for its algorithm, hash tag, zones or nodes that"
+            f" are down, and this client knows only format {format}. Upgrade the client, or call"
+            " read_ring and change_ring. Lookups work with any client."
+        )
+
+
+def _check_some(nodes: Mapping[str, object]) -> None:
+    if not nodes:
         raise InvalidRequest("No node was given. Give at least one.")
-    return weights
 
 
-def _readable(name: str, current: Document | None) -> RingSpec:
+def _readable(name: str, current: Document | None, having: Iterable[str] = ()) -> RingSpec:
     if current is None:
         raise not_found(name)
     if current.body is None:
         raise InvalidRequest(f"{current.problem} {REPAIR}")
+    for node in having:
+        if node not in current.body["nodes"]:
+            raise NotFound(f"The ring {name!r} has no node {node!r:.300}. See `snowflaked ring show {name}`.")
     return RingSpec.from_checked_body(current.body)
 
 
@@ -211,14 +188,6 @@ def _expect(name: str, current: Document | None, version: int | None) -> None:
         )
     fix = f"{current.problem} Leave the version out." if current.problem else "Read it again."
     raise Conflict(f"The ring {name!r} is at version {current.version}, not {version}. {fix}")
-
-
-async def _back_off(attempt: int) -> None:
-    await asyncio.sleep(random.uniform(0, min(0.002 * 2**attempt, MAX_BACKOFF_S)))
-
-
-def _contended(name: str) -> Conflict:
-    return Conflict(f"Others changed the ring {name!r} first, {MAX_ATTEMPTS} times in a row. Try again.")
 
 
 def not_found(name: str) -> NotFound:

@@ -26,7 +26,9 @@ def moves(before: Continuum, after: Continuum) -> list[Move]:
 
 def hash_alike(before: Continuum, after: Continuum) -> bool:
     """Whether a key has the same hash on both rings. Only then are the moves exact."""
-    return before.algorithm.hash_key is after.algorithm.hash_key
+    return (
+        before.algorithm.key_hash == after.algorithm.key_hash and before.spec.hash_tag == after.spec.hash_tag
+    )
 
 
 def _overlay(before: Continuum, after: Continuum) -> dict[tuple[str, str], float]:
@@ -45,6 +47,10 @@ def _overlay(before: Continuum, after: Continuum) -> dict[tuple[str, str], float
 
 def _sample(before: Continuum, after: Continuum) -> dict[tuple[str, str], float]:
     """Two hash functions share no space to compare, so this follows a sample of keys."""
-    keys = [f"key-{i}" for i in range(SAMPLE_KEYS)]
+    tags = {before.spec.hash_tag, after.spec.hash_tag} - {None}  # keys with no tag would hide its effect
+    keys = [
+        f"key-{i}" + "".join(f"{tag[0]}{i}{tag[1]}" for tag in sorted(map(str, tags)))
+        for i in range(SAMPLE_KEYS)
+    ]
     pairs = Counter(zip(finish(before.lookup_many(keys)), finish(after.lookup_many(keys)), strict=True))
     return {pair: count / SAMPLE_KEYS for pair, count in pairs.items()}

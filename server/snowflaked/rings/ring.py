@@ -30,7 +30,9 @@ class HashRing:
     share it. Bad input raises ValueError.
 
     `nodes` is a mapping of name to weight, or names that each weigh 1. `algorithm` is "ketama",
-    "libmemcached", "fnv1_32" or "crc32", and `virtual_nodes` is the points for each unit of weight.
+    "libmemcached", "twemproxy", "nginx", "fnv1_32" or "crc32", and `virtual_nodes` is the points for each
+    unit of weight. With a `hash_tag` such as "{}", only the tagged part of a key is hashed. Nodes that are
+    `down` own no keys. `zones` maps nodes to zones, over which a key's replicas are spread.
     """
 
     __slots__ = ("_continuum",)
@@ -41,15 +43,22 @@ class HashRing:
         *,
         algorithm: str = DEFAULT_ALGORITHM,
         virtual_nodes: int = DEFAULT_VIRTUAL_NODES,
+        hash_tag: str | None = None,
+        down: Iterable[str] = (),
+        zones: Mapping[str, str] | None = None,
     ) -> None:
         _check_collection(nodes, "nodes")
+        _check_collection(down, "nodes that are down")
         pairs = nodes.items() if isinstance(nodes, Mapping) else ((name, 1) for name in nodes)
-        self._continuum = finish(build(RingSpec(weights_by_name(pairs), algorithm, virtual_nodes)))
+        shape = algorithm, virtual_nodes, hash_tag, frozenset(down), dict(zones or {})
+        self._continuum = finish(build(RingSpec(weights_by_name(pairs), *shape)))
 
     @classmethod
     def from_ring(cls, ring: _Fetched) -> Self:
         """A local copy of what `Client.get_ring` returned."""
-        return cls(ring.nodes, algorithm=ring.algorithm, virtual_nodes=ring.virtual_nodes)
+        # A caller's own object need not have these.
+        newer = {name: getattr(ring, name) for name in ("hash_tag", "down", "zones") if hasattr(ring, name)}
+        return cls(ring.nodes, algorithm=ring.algorithm, virtual_nodes=ring.virtual_nodes, **newer)
 
     @property
     def nodes(self) -> Mapping[str, int]:
@@ -65,6 +74,21 @@ class HashRing:
     def virtual_nodes(self) -> int:
         """The number of points for each unit of weight."""
         return self._continuum.spec.virtual_nodes
+
+    @property
+    def hash_tag(self) -> str | None:
+        """The two characters around the part of a key that is hashed."""
+        return self._continuum.spec.hash_tag
+
+    @property
+    def down(self) -> frozenset[str]:
+        """The nodes that are down."""
+        return self._continuum.spec.down
+
+    @property
+    def zones(self) -> Mapping[str, str]:
+        """The zone of each node that has one."""
+        return MappingProxyType(self._continuum.spec.zones)
 
     def lookup(self, key: str) -> str:
         """The node that owns a key."""
@@ -83,7 +107,7 @@ class HashRing:
             raise _bad_key(error) from None
 
     def lookup_replicas(self, key: str, count: int) -> list[str]:
-        """Distinct nodes clockwise from a key, the owner first; all of them where fewer exist."""
+        """Distinct nodes that are up, the owner first and then other zones; all of them where fewer exist."""
         try:
             return finish(self._continuum.lookup_replicas(key, count))
         except (TypeError, UnicodeError) as error:

@@ -8,7 +8,6 @@ from snowflaked.rings.editor import (
     REPAIR,
     SERVERS,
     RingEditor,
-    Versioned,
     as_request,
     check_stored,
     not_found,
@@ -78,7 +77,7 @@ class RingService:
 
     def lookup(self, ring: str, key: str) -> str:
         """The key's owner. It never waits: a ring that is still being built is Unavailable."""
-        built = self._built.get(ring) or self._find(ring)
+        built = self._built.get(ring) or self.find(ring)
         if len(key) > MAX_KEY_CHARACTERS:
             raise _long_key(key)
         self.keys_looked_up += 1
@@ -87,7 +86,7 @@ class RingService:
     async def lookup_many(self, ring: str, keys: Sequence[str]) -> list[str]:
         """Each key's owner, all from one version of the ring."""
         await self.wait_for(ring)
-        continuum = self._find(ring).continuum
+        continuum = self.find(ring).continuum
         if len(keys) > MAX_KEYS:
             raise InvalidRequest(
                 f"One call takes at most {MAX_KEYS:,} keys, not {len(keys):,}. Send them in batches.",
@@ -101,18 +100,13 @@ class RingService:
     async def lookup_replicas(self, ring: str, key: str, count: int) -> list[str]:
         """Up to `count` distinct nodes for the key, its owner first."""
         await self.wait_for(ring)
-        continuum = self._find(ring).continuum
+        continuum = self.find(ring).continuum
         if len(key) > MAX_KEY_CHARACTERS:
             raise _long_key(key)
         with as_request():
             replicas = await in_slices(continuum.lookup_replicas(key, count))
         self.keys_looked_up += 1
         return replicas
-
-    def get(self, name: str) -> Versioned:
-        """The ring as lookups see it. Like `lookup`, it never waits."""
-        built = self._find(name)
-        return Versioned(built.continuum.spec, built.document.version)
 
     def names(self) -> list[str]:
         """The names of all rings, built or not, in order."""
@@ -127,7 +121,8 @@ class RingService:
     def _publish(self) -> None:
         self._catalog.follow({**(self._stored or {}), **({SERVERS: self._servers} if self._servers else {})})
 
-    def _find(self, name: str) -> Built:
+    def find(self, name: str) -> Built:
+        """The ring as lookups see it. Like `lookup`, it never waits."""
         if built := self._built.get(name):
             return built
         with as_request():

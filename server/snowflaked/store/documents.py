@@ -3,8 +3,9 @@
 import asyncio
 import contextlib
 import logging
+import random
 from abc import ABC, abstractmethod
-from collections.abc import AsyncIterator, Callable, Mapping
+from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -16,6 +17,8 @@ MAX_DOCUMENTS = 1000
 MAX_DOCUMENT_BYTES = 900_000  # a znode holds 1 MB
 MAX_ESCAPED_NAME = 190  # with its mask of capitals, and as a draft, it fits a file name's 255 bytes
 MAX_LOCK_WAIT_S = 10.0
+MAX_ATTEMPTS = 50
+MAX_BACKOFF_S = 0.05
 
 log = logging.getLogger(__name__)
 
@@ -72,6 +75,7 @@ class DocumentStore(ABC):
         self._listeners: list[Listener] = []
         self._checks: list[Check] = []
         self._lock = asyncio.Lock()
+        self._updating = asyncio.Lock()  # so that this server's own updates never conflict
 
     def watch(self, listener: Listener, check: Check | None = None) -> None:
         """Calls the listener with the whole collection once it is loaded, and after every change.
@@ -99,6 +103,27 @@ class DocumentStore(ABC):
         async with self._locked():
             seen = await self._current(name)
         return seen.document if seen else None
+
+    async def update(
+        self, name: str, change: Callable[[Document | None], Awaitable[Mapping[str, Any] | None]]
+    ) -> Document | None:
+        """Stores the body that `change` makes of the present document, or deletes the document for None.
+
+        If another server writes in between, `change` runs again. Returns the document as stored.
+        """
+        async with self._holding(self._updating):
+            for attempt in range(MAX_ATTEMPTS):
+                current = await self.read(name)
+                body, version = await change(current), current.version if current else 0
+                with contextlib.suppress(Conflict):
+                    if body is not None:
+                        return await self.write(name, body, version)
+                    await self.delete(name, version)
+                    return None
+                await asyncio.sleep(random.uniform(0, min(0.002 * 2**attempt, MAX_BACKOFF_S)))
+        raise Unavailable(
+            f"Others changed {self._title(name)} first, {MAX_ATTEMPTS} times in a row. Try again."
+        )
 
     async def write(self, name: str, body: Mapping[str, Any], expected_version: int) -> Document:
         """Writes a document by compare-and-set, or raises Conflict. Version 0 means that it must be new."""
@@ -166,18 +191,25 @@ class DocumentStore(ABC):
         return self._seen.get(name)
 
     @contextlib.asynccontextmanager
-    async def _locked(self) -> AsyncIterator[None]:
-        """Holds the lock, and then tells the watchers of whatever was noted meanwhile."""
+    async def _holding(self, lock: asyncio.Lock) -> AsyncIterator[None]:
         try:
             async with asyncio.timeout(MAX_LOCK_WAIT_S):
-                await self._lock.acquire()
+                await lock.acquire()
         except TimeoutError:
             raise Unavailable(f"The store of {self._collection} is busy or stalled. Try again.") from None
         try:
             yield
         finally:
-            self._lock.release()
-            self._publish()
+            lock.release()
+
+    @contextlib.asynccontextmanager
+    async def _locked(self) -> AsyncIterator[None]:
+        """Holds the lock, and then tells the watchers of whatever was noted meanwhile."""
+        async with self._holding(self._lock):
+            try:
+                yield
+            finally:
+                self._publish()
 
     def _note(self, name: str, stored: Stored | None) -> None:
         """Records what is stored under a name now."""

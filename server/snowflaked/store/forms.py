@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 from urllib.parse import quote, unquote
 
-FORMAT = 1
+FORMAT = 2  # the newest that we know. A document has format 1 unless its body has the key `format`
 
 
 class Decoded(NamedTuple):
@@ -21,12 +21,11 @@ class Decoded(NamedTuple):
 
 def encode(body: Mapping[str, Any], version: int | None = None, changed_ms: int | None = None) -> bytes:
     """The bytes to store."""
-    given = {"format": FORMAT, "version": version, "changed_ms": changed_ms}
+    body = dict(body)
+    given = {"format": body.pop("format", 1), "version": version, "changed_ms": changed_ms}
     head = {key: number for key, number in given.items() if number}
     # No indent, which would need the slow encoder. A lone surrogate becomes its JSON escape.
-    return f"{json.dumps({**head, 'body': dict(body)}, ensure_ascii=False)}\n".encode(
-        errors="backslashreplace"
-    )
+    return f"{json.dumps({**head, 'body': body}, ensure_ascii=False)}\n".encode(errors="backslashreplace")
 
 
 def decode(data: bytes) -> Decoded:
@@ -42,12 +41,13 @@ def decode(data: bytes) -> Decoded:
         return Decoded(None, problem="is damaged: it names no format")
     version = stored["version"] if _is_count(stored.get("version")) else None
     if stored["format"] > FORMAT:
-        problem = f"has format {stored['format']}, and this snowflaked knows only format {FORMAT}"
+        problem = f"has format {stored['format']}, and this snowflaked knows only formats up to {FORMAT}"
         return Decoded(None, version, problem, newer=True)
     if not isinstance(stored.get("body"), dict):
         return Decoded(None, version, "is damaged: it has no body")
     changed_ms = stored["changed_ms"] if _is_count(stored.get("changed_ms")) else None
-    return Decoded(stored["body"], version, changed_ms=changed_ms)
+    body = stored["body"] | {"format": stored["format"]} if stored["format"] > 1 else stored["body"]
+    return Decoded(body, version, changed_ms=changed_ms)
 
 
 def _is_count(value: object) -> bool:

@@ -27,6 +27,8 @@ const (
 	RingAlgorithm_LIBMEMCACHED RingAlgorithm = 2
 	RingAlgorithm_FNV1_32      RingAlgorithm = 3
 	RingAlgorithm_CRC32        RingAlgorithm = 4
+	RingAlgorithm_TWEMPROXY    RingAlgorithm = 5
+	RingAlgorithm_NGINX        RingAlgorithm = 6
 )
 
 func (p RingAlgorithm) String() string {
@@ -39,6 +41,10 @@ func (p RingAlgorithm) String() string {
 		return "FNV1_32"
 	case RingAlgorithm_CRC32:
 		return "CRC32"
+	case RingAlgorithm_TWEMPROXY:
+		return "TWEMPROXY"
+	case RingAlgorithm_NGINX:
+		return "NGINX"
 	}
 	return "<UNSET>"
 }
@@ -53,6 +59,10 @@ func RingAlgorithmFromString(s string) (RingAlgorithm, error) {
 		return RingAlgorithm_FNV1_32, nil
 	case "CRC32":
 		return RingAlgorithm_CRC32, nil
+	case "TWEMPROXY":
+		return RingAlgorithm_TWEMPROXY, nil
+	case "NGINX":
+		return RingAlgorithm_NGINX, nil
 	}
 	return RingAlgorithm(0), fmt.Errorf("not a valid RingAlgorithm string")
 }
@@ -82,6 +92,76 @@ func (p *RingAlgorithm) Scan(value interface{}) error {
 }
 
 func (p *RingAlgorithm) Value() (driver.Value, error) {
+	if p == nil {
+		return nil, nil
+	}
+	return int64(*p), nil
+}
+
+// PUT, ADD and REMOVE are as put_ring, add_ring_nodes and remove_ring_nodes. UPDATE sets `down` and `zone` of
+// nodes that the ring has. All but PUT read only the name and the nodes of the ring that they are given.
+type RingAction int64
+
+const (
+	RingAction_PUT    RingAction = 1
+	RingAction_ADD    RingAction = 2
+	RingAction_REMOVE RingAction = 3
+	RingAction_UPDATE RingAction = 4
+)
+
+func (p RingAction) String() string {
+	switch p {
+	case RingAction_PUT:
+		return "PUT"
+	case RingAction_ADD:
+		return "ADD"
+	case RingAction_REMOVE:
+		return "REMOVE"
+	case RingAction_UPDATE:
+		return "UPDATE"
+	}
+	return "<UNSET>"
+}
+
+func RingActionFromString(s string) (RingAction, error) {
+	switch s {
+	case "PUT":
+		return RingAction_PUT, nil
+	case "ADD":
+		return RingAction_ADD, nil
+	case "REMOVE":
+		return RingAction_REMOVE, nil
+	case "UPDATE":
+		return RingAction_UPDATE, nil
+	}
+	return RingAction(0), fmt.Errorf("not a valid RingAction string")
+}
+
+func RingActionPtr(v RingAction) *RingAction { return &v }
+
+func (p RingAction) MarshalText() ([]byte, error) {
+	return []byte(p.String()), nil
+}
+
+func (p *RingAction) UnmarshalText(text []byte) error {
+	q, err := RingActionFromString(string(text))
+	if err != nil {
+		return err
+	}
+	*p = q
+	return nil
+}
+
+func (p *RingAction) Scan(value interface{}) error {
+	v, ok := value.(int64)
+	if !ok {
+		return errors.New("Scan value is not int64")
+	}
+	*p = RingAction(v)
+	return nil
+}
+
+func (p *RingAction) Value() (driver.Value, error) {
 	if p == nil {
 		return nil, nil
 	}
@@ -2427,9 +2507,13 @@ func (p *ServerInfo) String() string {
 // Attributes:
 //   - Name
 //   - Weight: 1 where absent.
+//   - Down: A node that is down owns no keys. Where absent: as the ring has it, or up.
+//   - Zone: A key's replicas span as many zones as they can. Where absent: as the ring has it. Empty for none.
 type RingNode struct {
-	Name   string `thrift:"name,1" db:"name" json:"name"`
-	Weight *int32 `thrift:"weight,2" db:"weight" json:"weight,omitempty"`
+	Name   string  `thrift:"name,1" db:"name" json:"name"`
+	Weight *int32  `thrift:"weight,2" db:"weight" json:"weight,omitempty"`
+	Down   *bool   `thrift:"down,3" db:"down" json:"down,omitempty"`
+	Zone   *string `thrift:"zone,4" db:"zone" json:"zone,omitempty"`
 }
 
 func NewRingNode() *RingNode {
@@ -2448,8 +2532,34 @@ func (p *RingNode) GetWeight() int32 {
 	}
 	return *p.Weight
 }
+
+var RingNode_Down_DEFAULT bool
+
+func (p *RingNode) GetDown() bool {
+	if !p.IsSetDown() {
+		return RingNode_Down_DEFAULT
+	}
+	return *p.Down
+}
+
+var RingNode_Zone_DEFAULT string
+
+func (p *RingNode) GetZone() string {
+	if !p.IsSetZone() {
+		return RingNode_Zone_DEFAULT
+	}
+	return *p.Zone
+}
 func (p *RingNode) IsSetWeight() bool {
 	return p.Weight != nil
+}
+
+func (p *RingNode) IsSetDown() bool {
+	return p.Down != nil
+}
+
+func (p *RingNode) IsSetZone() bool {
+	return p.Zone != nil
 }
 
 func (p *RingNode) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -2479,6 +2589,26 @@ func (p *RingNode) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 2:
 			if fieldTypeId == thrift.I32 {
 				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2519,6 +2649,24 @@ func (p *RingNode) ReadField2(ctx context.Context, iprot thrift.TProtocol) error
 	return nil
 }
 
+func (p *RingNode) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Down = &v
+	}
+	return nil
+}
+
+func (p *RingNode) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Zone = &v
+	}
+	return nil
+}
+
 func (p *RingNode) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "RingNode"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2528,6 +2676,12 @@ func (p *RingNode) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2568,6 +2722,36 @@ func (p *RingNode) writeField2(ctx context.Context, oprot thrift.TProtocol) (err
 	return err
 }
 
+func (p *RingNode) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDown() {
+		if err := oprot.WriteFieldBegin(ctx, "down", thrift.BOOL, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:down: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Down)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.down (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:down: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingNode) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetZone() {
+		if err := oprot.WriteFieldBegin(ctx, "zone", thrift.STRING, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:zone: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Zone)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.zone (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:zone: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *RingNode) Equals(other *RingNode) bool {
 	if p == other {
 		return true
@@ -2585,6 +2769,22 @@ func (p *RingNode) Equals(other *RingNode) bool {
 			return false
 		}
 	}
+	if p.Down != other.Down {
+		if p.Down == nil || other.Down == nil {
+			return false
+		}
+		if (*p.Down) != (*other.Down) {
+			return false
+		}
+	}
+	if p.Zone != other.Zone {
+		if p.Zone == nil || other.Zone == nil {
+			return false
+		}
+		if (*p.Zone) != (*other.Zone) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -2595,18 +2795,23 @@ func (p *RingNode) String() string {
 	return fmt.Sprintf("RingNode(%+v)", *p)
 }
 
+// A ring is of format 2 if it uses TWEMPROXY, NGINX, a hash tag, a zone or a node that is down. Only read_ring
+// and change_ring return such a ring. The other calls refuse it, because their callers may ignore those fields.
+//
 // Attributes:
 //   - Name
 //   - Nodes
 //   - Algorithm: Where absent: as the ring has it, or KETAMA for a new ring.
 //   - VirtualNodes: Points for each unit of weight. Where absent: as the ring has it, or 160.
 //   - Version: From 1, in replies. In put_ring: only if the ring is still at this version.
+//   - HashTag: Two characters around the part of a key to hash, or empty for none. Where absent: as the ring has it.
 type Ring struct {
 	Name         string         `thrift:"name,1" db:"name" json:"name"`
 	Nodes        []*RingNode    `thrift:"nodes,2" db:"nodes" json:"nodes"`
 	Algorithm    *RingAlgorithm `thrift:"algorithm,3" db:"algorithm" json:"algorithm,omitempty"`
 	VirtualNodes *int32         `thrift:"virtual_nodes,4" db:"virtual_nodes" json:"virtual_nodes,omitempty"`
 	Version      *int64         `thrift:"version,5" db:"version" json:"version,omitempty"`
+	HashTag      *string        `thrift:"hash_tag,6" db:"hash_tag" json:"hash_tag,omitempty"`
 }
 
 func NewRing() *Ring {
@@ -2647,6 +2852,15 @@ func (p *Ring) GetVersion() int64 {
 	}
 	return *p.Version
 }
+
+var Ring_HashTag_DEFAULT string
+
+func (p *Ring) GetHashTag() string {
+	if !p.IsSetHashTag() {
+		return Ring_HashTag_DEFAULT
+	}
+	return *p.HashTag
+}
 func (p *Ring) IsSetAlgorithm() bool {
 	return p.Algorithm != nil
 }
@@ -2657,6 +2871,10 @@ func (p *Ring) IsSetVirtualNodes() bool {
 
 func (p *Ring) IsSetVersion() bool {
 	return p.Version != nil
+}
+
+func (p *Ring) IsSetHashTag() bool {
+	return p.HashTag != nil
 }
 
 func (p *Ring) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -2716,6 +2934,16 @@ func (p *Ring) Read(ctx context.Context, iprot thrift.TProtocol) error {
 		case 5:
 			if fieldTypeId == thrift.I64 {
 				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField6(ctx, iprot); err != nil {
 					return err
 				}
 			} else {
@@ -2795,6 +3023,15 @@ func (p *Ring) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Ring) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.HashTag = &v
+	}
+	return nil
+}
+
 func (p *Ring) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Ring"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -2813,6 +3050,9 @@ func (p *Ring) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -2904,6 +3144,21 @@ func (p *Ring) writeField5(ctx context.Context, oprot thrift.TProtocol) (err err
 	return err
 }
 
+func (p *Ring) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetHashTag() {
+		if err := oprot.WriteFieldBegin(ctx, "hash_tag", thrift.STRING, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:hash_tag: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.HashTag)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.hash_tag (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:hash_tag: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Ring) Equals(other *Ring) bool {
 	if p == other {
 		return true
@@ -2946,6 +3201,14 @@ func (p *Ring) Equals(other *Ring) bool {
 			return false
 		}
 	}
+	if p.HashTag != other.HashTag {
+		if p.HashTag == nil || other.HashTag == nil {
+			return false
+		}
+		if (*p.HashTag) != (*other.HashTag) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -2954,6 +3217,524 @@ func (p *Ring) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("Ring(%+v)", *p)
+}
+
+// All that a caller needs to look keys up by itself. A key belongs to the first point at or after its hash.
+//
+// Attributes:
+//   - Digest: A hash of the ring's content. If it is the one that the caller gave, only changed_ms is set besides.
+//   - ChangedMs: In a cluster, the later of two copies has the greater value. Otherwise 0.
+//   - Version
+//   - KeyHash: "md5", "fnv1_32", "fnv1a_64" or "crc32". A caller must refuse one that it does not know.
+//   - HashTag
+//   - Nodes: The nodes that are up, with their zones, in the order of their names.
+//   - Points: Unsigned 32-bit integers, big-endian, in rising order. The last is at or above every hash.
+//   - Owners: For each point, an index into nodes: unsigned 16-bit integers, big-endian.
+type RingPoints struct {
+	Digest    string      `thrift:"digest,1" db:"digest" json:"digest"`
+	ChangedMs int64       `thrift:"changed_ms,2" db:"changed_ms" json:"changed_ms"`
+	Version   *int64      `thrift:"version,3" db:"version" json:"version,omitempty"`
+	KeyHash   *string     `thrift:"key_hash,4" db:"key_hash" json:"key_hash,omitempty"`
+	HashTag   *string     `thrift:"hash_tag,5" db:"hash_tag" json:"hash_tag,omitempty"`
+	Nodes     []*RingNode `thrift:"nodes,6" db:"nodes" json:"nodes,omitempty"`
+	Points    []byte      `thrift:"points,7" db:"points" json:"points,omitempty"`
+	Owners    []byte      `thrift:"owners,8" db:"owners" json:"owners,omitempty"`
+}
+
+func NewRingPoints() *RingPoints {
+	return &RingPoints{}
+}
+
+func (p *RingPoints) GetDigest() string {
+	return p.Digest
+}
+
+func (p *RingPoints) GetChangedMs() int64 {
+	return p.ChangedMs
+}
+
+var RingPoints_Version_DEFAULT int64
+
+func (p *RingPoints) GetVersion() int64 {
+	if !p.IsSetVersion() {
+		return RingPoints_Version_DEFAULT
+	}
+	return *p.Version
+}
+
+var RingPoints_KeyHash_DEFAULT string
+
+func (p *RingPoints) GetKeyHash() string {
+	if !p.IsSetKeyHash() {
+		return RingPoints_KeyHash_DEFAULT
+	}
+	return *p.KeyHash
+}
+
+var RingPoints_HashTag_DEFAULT string
+
+func (p *RingPoints) GetHashTag() string {
+	if !p.IsSetHashTag() {
+		return RingPoints_HashTag_DEFAULT
+	}
+	return *p.HashTag
+}
+
+var RingPoints_Nodes_DEFAULT []*RingNode
+
+func (p *RingPoints) GetNodes() []*RingNode {
+	return p.Nodes
+}
+
+var RingPoints_Points_DEFAULT []byte
+
+func (p *RingPoints) GetPoints() []byte {
+	return p.Points
+}
+
+var RingPoints_Owners_DEFAULT []byte
+
+func (p *RingPoints) GetOwners() []byte {
+	return p.Owners
+}
+func (p *RingPoints) IsSetVersion() bool {
+	return p.Version != nil
+}
+
+func (p *RingPoints) IsSetKeyHash() bool {
+	return p.KeyHash != nil
+}
+
+func (p *RingPoints) IsSetHashTag() bool {
+	return p.HashTag != nil
+}
+
+func (p *RingPoints) IsSetNodes() bool {
+	return p.Nodes != nil
+}
+
+func (p *RingPoints) IsSetPoints() bool {
+	return p.Points != nil
+}
+
+func (p *RingPoints) IsSetOwners() bool {
+	return p.Owners != nil
+}
+
+func (p *RingPoints) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Digest = v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.ChangedMs = v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Version = &v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.KeyHash = &v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.HashTag = &v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*RingNode, 0, size)
+	p.Nodes = tSlice
+	for i := 0; i < size; i++ {
+		_elem2 := &RingNode{}
+		if err := _elem2.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem2), err)
+		}
+		p.Nodes = append(p.Nodes, _elem2)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Points = v
+	}
+	return nil
+}
+
+func (p *RingPoints) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBinary(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.Owners = v
+	}
+	return nil
+}
+
+func (p *RingPoints) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "RingPoints"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *RingPoints) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "digest", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:digest: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Digest)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.digest (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:digest: ", p), err)
+	}
+	return err
+}
+
+func (p *RingPoints) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "changed_ms", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:changed_ms: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.ChangedMs)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.changed_ms (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:changed_ms: ", p), err)
+	}
+	return err
+}
+
+func (p *RingPoints) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetVersion() {
+		if err := oprot.WriteFieldBegin(ctx, "version", thrift.I64, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:version: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Version)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.version (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:version: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetKeyHash() {
+		if err := oprot.WriteFieldBegin(ctx, "key_hash", thrift.STRING, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:key_hash: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.KeyHash)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.key_hash (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:key_hash: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetHashTag() {
+		if err := oprot.WriteFieldBegin(ctx, "hash_tag", thrift.STRING, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:hash_tag: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.HashTag)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.hash_tag (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:hash_tag: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNodes() {
+		if err := oprot.WriteFieldBegin(ctx, "nodes", thrift.LIST, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:nodes: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Nodes)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Nodes {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:nodes: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetPoints() {
+		if err := oprot.WriteFieldBegin(ctx, "points", thrift.STRING, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:points: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Points); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.points (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:points: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOwners() {
+		if err := oprot.WriteFieldBegin(ctx, "owners", thrift.STRING, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:owners: ", p), err)
+		}
+		if err := oprot.WriteBinary(ctx, p.Owners); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.owners (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:owners: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *RingPoints) Equals(other *RingPoints) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Digest != other.Digest {
+		return false
+	}
+	if p.ChangedMs != other.ChangedMs {
+		return false
+	}
+	if p.Version != other.Version {
+		if p.Version == nil || other.Version == nil {
+			return false
+		}
+		if (*p.Version) != (*other.Version) {
+			return false
+		}
+	}
+	if p.KeyHash != other.KeyHash {
+		if p.KeyHash == nil || other.KeyHash == nil {
+			return false
+		}
+		if (*p.KeyHash) != (*other.KeyHash) {
+			return false
+		}
+	}
+	if p.HashTag != other.HashTag {
+		if p.HashTag == nil || other.HashTag == nil {
+			return false
+		}
+		if (*p.HashTag) != (*other.HashTag) {
+			return false
+		}
+	}
+	if len(p.Nodes) != len(other.Nodes) {
+		return false
+	}
+	for i, _tgt := range p.Nodes {
+		_src3 := other.Nodes[i]
+		if !_tgt.Equals(_src3) {
+			return false
+		}
+	}
+	if bytes.Compare(p.Points, other.Points) != 0 {
+		return false
+	}
+	if bytes.Compare(p.Owners, other.Owners) != 0 {
+		return false
+	}
+	return true
+}
+
+func (p *RingPoints) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("RingPoints(%+v)", *p)
 }
 
 // A limit on the IDs that one useragent takes from each server.
@@ -4530,11 +5311,11 @@ func (p *LedgerPage) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerChunk, 0, size)
 	p.Chunks = tSlice
 	for i := 0; i < size; i++ {
-		_elem2 := &LedgerChunk{}
-		if err := _elem2.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem2), err)
+		_elem4 := &LedgerChunk{}
+		if err := _elem4.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem4), err)
 		}
-		p.Chunks = append(p.Chunks, _elem2)
+		p.Chunks = append(p.Chunks, _elem4)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4550,11 +5331,11 @@ func (p *LedgerPage) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerSpan, 0, size)
 	p.Covered = tSlice
 	for i := 0; i < size; i++ {
-		_elem3 := &LedgerSpan{}
-		if err := _elem3.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem3), err)
+		_elem5 := &LedgerSpan{}
+		if err := _elem5.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem5), err)
 		}
-		p.Covered = append(p.Covered, _elem3)
+		p.Covered = append(p.Covered, _elem5)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4662,8 +5443,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Chunks {
-		_src4 := other.Chunks[i]
-		if !_tgt.Equals(_src4) {
+		_src6 := other.Chunks[i]
+		if !_tgt.Equals(_src6) {
 			return false
 		}
 	}
@@ -4671,8 +5452,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Covered {
-		_src5 := other.Covered[i]
-		if !_tgt.Equals(_src5) {
+		_src7 := other.Covered[i]
+		if !_tgt.Equals(_src7) {
 			return false
 		}
 	}
@@ -4748,28 +5529,28 @@ func (p *SnowflakeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 }
 
 func (p *SnowflakeClient) GetWorkerID(ctx context.Context) (_r int64, _err error) {
-	var _args6 SnowflakeGetWorkerIDArgs
-	var _result8 SnowflakeGetWorkerIDResult
-	var _meta7 thrift.ResponseMeta
-	_meta7, _err = p.Client_().Call(ctx, "get_worker_id", &_args6, &_result8)
-	p.SetLastResponseMeta_(_meta7)
+	var _args8 SnowflakeGetWorkerIDArgs
+	var _result10 SnowflakeGetWorkerIDResult
+	var _meta9 thrift.ResponseMeta
+	_meta9, _err = p.Client_().Call(ctx, "get_worker_id", &_args8, &_result10)
+	p.SetLastResponseMeta_(_meta9)
 	if _err != nil {
 		return
 	}
-	return _result8.GetSuccess(), nil
+	return _result10.GetSuccess(), nil
 }
 
 // The server's wall clock, in milliseconds since 1970.
 func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err error) {
-	var _args9 SnowflakeGetTimestampArgs
-	var _result11 SnowflakeGetTimestampResult
-	var _meta10 thrift.ResponseMeta
-	_meta10, _err = p.Client_().Call(ctx, "get_timestamp", &_args9, &_result11)
-	p.SetLastResponseMeta_(_meta10)
+	var _args11 SnowflakeGetTimestampArgs
+	var _result13 SnowflakeGetTimestampResult
+	var _meta12 thrift.ResponseMeta
+	_meta12, _err = p.Client_().Call(ctx, "get_timestamp", &_args11, &_result13)
+	p.SetLastResponseMeta_(_meta12)
 	if _err != nil {
 		return
 	}
-	return _result11.GetSuccess(), nil
+	return _result13.GetSuccess(), nil
 }
 
 // One new ID. The useragent names the caller in quotas, metrics and the ledger.
@@ -4777,28 +5558,28 @@ func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err erro
 // Parameters:
 //   - Useragent
 func (p *SnowflakeClient) GetID(ctx context.Context, useragent string) (_r int64, _err error) {
-	var _args12 SnowflakeGetIDArgs
-	_args12.Useragent = useragent
-	var _result14 SnowflakeGetIDResult
-	var _meta13 thrift.ResponseMeta
-	_meta13, _err = p.Client_().Call(ctx, "get_id", &_args12, &_result14)
-	p.SetLastResponseMeta_(_meta13)
+	var _args14 SnowflakeGetIDArgs
+	_args14.Useragent = useragent
+	var _result16 SnowflakeGetIDResult
+	var _meta15 thrift.ResponseMeta
+	_meta15, _err = p.Client_().Call(ctx, "get_id", &_args14, &_result16)
+	p.SetLastResponseMeta_(_meta15)
 	if _err != nil {
 		return
 	}
-	return _result14.GetSuccess(), nil
+	return _result16.GetSuccess(), nil
 }
 
 func (p *SnowflakeClient) GetDatacenterID(ctx context.Context) (_r int64, _err error) {
-	var _args15 SnowflakeGetDatacenterIDArgs
-	var _result17 SnowflakeGetDatacenterIDResult
-	var _meta16 thrift.ResponseMeta
-	_meta16, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args15, &_result17)
-	p.SetLastResponseMeta_(_meta16)
+	var _args17 SnowflakeGetDatacenterIDArgs
+	var _result19 SnowflakeGetDatacenterIDResult
+	var _meta18 thrift.ResponseMeta
+	_meta18, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args17, &_result19)
+	p.SetLastResponseMeta_(_meta18)
 	if _err != nil {
 		return
 	}
-	return _result17.GetSuccess(), nil
+	return _result19.GetSuccess(), nil
 }
 
 type SnowflakeProcessor struct {
@@ -4821,12 +5602,12 @@ func (p *SnowflakeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewSnowflakeProcessor(handler Snowflake) *SnowflakeProcessor {
 
-	self18 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self18.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
-	self18.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
-	self18.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
-	self18.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
-	return self18
+	self20 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self20.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
+	self20.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
+	self20.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
+	self20.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
+	return self20
 }
 
 func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -4839,12 +5620,12 @@ func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x19 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x21 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x19.Write(ctx, oprot)
+	x21.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x19
+	return false, x21
 
 }
 
@@ -4853,7 +5634,7 @@ type snowflakeProcessorGetWorkerID struct {
 }
 
 func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err20 error
+	var _write_err22 error
 	args := SnowflakeGetWorkerIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -4899,21 +5680,21 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc21 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
+		_exc23 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err20 = thrift.WrapTException(err2)
+			_write_err22 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc21.Write(ctx, oprot); _write_err20 == nil && err2 != nil {
-			_write_err20 = thrift.WrapTException(err2)
+		if err2 := _exc23.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
+			_write_err22 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err20 == nil && err2 != nil {
-			_write_err20 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
+			_write_err22 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err20 == nil && err2 != nil {
-			_write_err20 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
+			_write_err22 = thrift.WrapTException(err2)
 		}
-		if _write_err20 != nil {
-			return false, thrift.WrapTException(_write_err20)
+		if _write_err22 != nil {
+			return false, thrift.WrapTException(_write_err22)
 		}
 		return true, err
 	} else {
@@ -4921,19 +5702,19 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err20 = thrift.WrapTException(err2)
+		_write_err22 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err20 == nil && err2 != nil {
-		_write_err20 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
+		_write_err22 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err20 == nil && err2 != nil {
-		_write_err20 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
+		_write_err22 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err20 == nil && err2 != nil {
-		_write_err20 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
+		_write_err22 = thrift.WrapTException(err2)
 	}
-	if _write_err20 != nil {
-		return false, thrift.WrapTException(_write_err20)
+	if _write_err22 != nil {
+		return false, thrift.WrapTException(_write_err22)
 	}
 	return true, err
 }
@@ -4943,7 +5724,7 @@ type snowflakeProcessorGetTimestamp struct {
 }
 
 func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err22 error
+	var _write_err24 error
 	args := SnowflakeGetTimestampArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -4989,21 +5770,21 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc23 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
+		_exc25 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+			_write_err24 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc23.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := _exc25.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
+			_write_err24 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
+			_write_err24 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
+			_write_err24 = thrift.WrapTException(err2)
 		}
-		if _write_err22 != nil {
-			return false, thrift.WrapTException(_write_err22)
+		if _write_err24 != nil {
+			return false, thrift.WrapTException(_write_err24)
 		}
 		return true, err
 	} else {
@@ -5011,19 +5792,19 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.REPLY, seqId); err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+		_write_err24 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
+		_write_err24 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
+		_write_err24 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
+		_write_err24 = thrift.WrapTException(err2)
 	}
-	if _write_err22 != nil {
-		return false, thrift.WrapTException(_write_err22)
+	if _write_err24 != nil {
+		return false, thrift.WrapTException(_write_err24)
 	}
 	return true, err
 }
@@ -5033,7 +5814,7 @@ type snowflakeProcessorGetID struct {
 }
 
 func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err24 error
+	var _write_err26 error
 	args := SnowflakeGetIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -5079,21 +5860,21 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc25 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
+		_exc27 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+			_write_err26 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc25.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := _exc27.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
+			_write_err26 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
+			_write_err26 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
+			_write_err26 = thrift.WrapTException(err2)
 		}
-		if _write_err24 != nil {
-			return false, thrift.WrapTException(_write_err24)
+		if _write_err26 != nil {
+			return false, thrift.WrapTException(_write_err26)
 		}
 		return true, err
 	} else {
@@ -5101,19 +5882,19 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+		_write_err26 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
+		_write_err26 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
+		_write_err26 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
+		_write_err26 = thrift.WrapTException(err2)
 	}
-	if _write_err24 != nil {
-		return false, thrift.WrapTException(_write_err24)
+	if _write_err26 != nil {
+		return false, thrift.WrapTException(_write_err26)
 	}
 	return true, err
 }
@@ -5123,7 +5904,7 @@ type snowflakeProcessorGetDatacenterID struct {
 }
 
 func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err26 error
+	var _write_err28 error
 	args := SnowflakeGetDatacenterIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -5169,21 +5950,21 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc27 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
+		_exc29 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+			_write_err28 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc27.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := _exc29.Write(ctx, oprot); _write_err28 == nil && err2 != nil {
+			_write_err28 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err28 == nil && err2 != nil {
+			_write_err28 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err28 == nil && err2 != nil {
+			_write_err28 = thrift.WrapTException(err2)
 		}
-		if _write_err26 != nil {
-			return false, thrift.WrapTException(_write_err26)
+		if _write_err28 != nil {
+			return false, thrift.WrapTException(_write_err28)
 		}
 		return true, err
 	} else {
@@ -5191,19 +5972,19 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+		_write_err28 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err28 == nil && err2 != nil {
+		_write_err28 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err28 == nil && err2 != nil {
+		_write_err28 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err28 == nil && err2 != nil {
+		_write_err28 = thrift.WrapTException(err2)
 	}
-	if _write_err26 != nil {
-		return false, thrift.WrapTException(_write_err26)
+	if _write_err28 != nil {
+		return false, thrift.WrapTException(_write_err28)
 	}
 	return true, err
 }
@@ -5942,7 +6723,7 @@ type Snowflaked interface {
 	//  - Ring
 	//  - Keys
 	LookupMany(ctx context.Context, ring string, keys []string) (_r []string, _err error)
-	// Distinct nodes clockwise from a key, the owner first; all of them where fewer exist.
+	// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
 	//
 	// Parameters:
 	//  - Ring
@@ -5952,6 +6733,18 @@ type Snowflaked interface {
 	// Parameters:
 	//  - Name
 	GetRing(ctx context.Context, name string) (_r *Ring, _err error)
+	// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
+	//
+	// Parameters:
+	//  - Name
+	//  - Format
+	ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error)
+	// The ring's points, unless they still have the digest given. It is cheap enough to poll.
+	//
+	// Parameters:
+	//  - Name
+	//  - Digest
+	GetRingPoints(ctx context.Context, name string, digest string) (_r *RingPoints, _err error)
 	ListRings(ctx context.Context) (_r []string, _err error)
 	// The quotas in force on this server.
 	ListQuotas(ctx context.Context) (_r []*Quota, _err error)
@@ -5982,6 +6775,14 @@ type Snowflaked interface {
 	//  - Name
 	//  - Nodes
 	RemoveRingNodes(ctx context.Context, token string, name string, nodes []string) (_r *Ring, _err error)
+	// Changes a ring of any format up to `format`, and returns it as stored.
+	//
+	// Parameters:
+	//  - Token
+	//  - Action
+	//  - Ring
+	//  - Format
+	ChangeRing(ctx context.Context, token string, action RingAction, ring *Ring, format int32) (_r *Ring, _err error)
 	// Stores a quota for every server of the cluster, and returns it with its defaults filled in.
 	//
 	// Parameters:
@@ -6033,30 +6834,30 @@ func NewSnowflakedClient(c thrift.TClient) *SnowflakedClient {
 //   - Useragent
 //   - Count
 func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count int32) (_r []int64, _err error) {
-	var _args28 SnowflakedGetIdsArgs
-	_args28.Useragent = useragent
-	_args28.Count = count
-	var _result30 SnowflakedGetIdsResult
-	var _meta29 thrift.ResponseMeta
-	_meta29, _err = p.Client_().Call(ctx, "get_ids", &_args28, &_result30)
-	p.SetLastResponseMeta_(_meta29)
+	var _args30 SnowflakedGetIdsArgs
+	_args30.Useragent = useragent
+	_args30.Count = count
+	var _result32 SnowflakedGetIdsResult
+	var _meta31 thrift.ResponseMeta
+	_meta31, _err = p.Client_().Call(ctx, "get_ids", &_args30, &_result32)
+	p.SetLastResponseMeta_(_meta31)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result30.BadAgent != nil:
-		return _r, _result30.BadAgent
-	case _result30.BadClock != nil:
-		return _r, _result30.BadClock
-	case _result30.BadRequest != nil:
-		return _r, _result30.BadRequest
-	case _result30.Unavailable != nil:
-		return _r, _result30.Unavailable
-	case _result30.Limited != nil:
-		return _r, _result30.Limited
+	case _result32.BadAgent != nil:
+		return _r, _result32.BadAgent
+	case _result32.BadClock != nil:
+		return _r, _result32.BadClock
+	case _result32.BadRequest != nil:
+		return _r, _result32.BadRequest
+	case _result32.Unavailable != nil:
+		return _r, _result32.Unavailable
+	case _result32.Limited != nil:
+		return _r, _result32.Limited
 	}
 
-	return _result30.GetSuccess(), nil
+	return _result32.GetSuccess(), nil
 }
 
 // Splits an ID by this server's layout.
@@ -6064,38 +6865,38 @@ func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count i
 // Parameters:
 //   - ID
 func (p *SnowflakedClient) DecodeID(ctx context.Context, id int64) (_r *IdParts, _err error) {
-	var _args31 SnowflakedDecodeIDArgs
-	_args31.ID = id
-	var _result33 SnowflakedDecodeIDResult
-	var _meta32 thrift.ResponseMeta
-	_meta32, _err = p.Client_().Call(ctx, "decode_id", &_args31, &_result33)
-	p.SetLastResponseMeta_(_meta32)
+	var _args33 SnowflakedDecodeIDArgs
+	_args33.ID = id
+	var _result35 SnowflakedDecodeIDResult
+	var _meta34 thrift.ResponseMeta
+	_meta34, _err = p.Client_().Call(ctx, "decode_id", &_args33, &_result35)
+	p.SetLastResponseMeta_(_meta34)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result33.BadRequest != nil:
-		return _r, _result33.BadRequest
+	case _result35.BadRequest != nil:
+		return _r, _result35.BadRequest
 	}
 
-	if _ret34 := _result33.GetSuccess(); _ret34 != nil {
-		return _ret34, nil
+	if _ret36 := _result35.GetSuccess(); _ret36 != nil {
+		return _ret36, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "decode_id failed: unknown result")
 }
 
 // The server's version, layout, slot and readiness.
 func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err error) {
-	var _args35 SnowflakedDescribeArgs
-	var _result37 SnowflakedDescribeResult
-	var _meta36 thrift.ResponseMeta
-	_meta36, _err = p.Client_().Call(ctx, "describe", &_args35, &_result37)
-	p.SetLastResponseMeta_(_meta36)
+	var _args37 SnowflakedDescribeArgs
+	var _result39 SnowflakedDescribeResult
+	var _meta38 thrift.ResponseMeta
+	_meta38, _err = p.Client_().Call(ctx, "describe", &_args37, &_result39)
+	p.SetLastResponseMeta_(_meta38)
 	if _err != nil {
 		return
 	}
-	if _ret38 := _result37.GetSuccess(); _ret38 != nil {
-		return _ret38, nil
+	if _ret40 := _result39.GetSuccess(); _ret40 != nil {
+		return _ret40, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
@@ -6106,26 +6907,26 @@ func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err e
 //   - Ring
 //   - Key
 func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) (_r string, _err error) {
-	var _args39 SnowflakedLookupArgs
-	_args39.Ring = ring
-	_args39.Key = key
-	var _result41 SnowflakedLookupResult
-	var _meta40 thrift.ResponseMeta
-	_meta40, _err = p.Client_().Call(ctx, "lookup", &_args39, &_result41)
-	p.SetLastResponseMeta_(_meta40)
+	var _args41 SnowflakedLookupArgs
+	_args41.Ring = ring
+	_args41.Key = key
+	var _result43 SnowflakedLookupResult
+	var _meta42 thrift.ResponseMeta
+	_meta42, _err = p.Client_().Call(ctx, "lookup", &_args41, &_result43)
+	p.SetLastResponseMeta_(_meta42)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result41.BadRequest != nil:
-		return _r, _result41.BadRequest
-	case _result41.NotFound != nil:
-		return _r, _result41.NotFound
-	case _result41.Unavailable != nil:
-		return _r, _result41.Unavailable
+	case _result43.BadRequest != nil:
+		return _r, _result43.BadRequest
+	case _result43.NotFound != nil:
+		return _r, _result43.NotFound
+	case _result43.Unavailable != nil:
+		return _r, _result43.Unavailable
 	}
 
-	return _result41.GetSuccess(), nil
+	return _result43.GetSuccess(), nil
 }
 
 // The owners of up to 10,000 keys, in the keys' order, all from one version of the ring.
@@ -6134,118 +6935,180 @@ func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) 
 //   - Ring
 //   - Keys
 func (p *SnowflakedClient) LookupMany(ctx context.Context, ring string, keys []string) (_r []string, _err error) {
-	var _args42 SnowflakedLookupManyArgs
-	_args42.Ring = ring
-	_args42.Keys = keys
-	var _result44 SnowflakedLookupManyResult
-	var _meta43 thrift.ResponseMeta
-	_meta43, _err = p.Client_().Call(ctx, "lookup_many", &_args42, &_result44)
-	p.SetLastResponseMeta_(_meta43)
+	var _args44 SnowflakedLookupManyArgs
+	_args44.Ring = ring
+	_args44.Keys = keys
+	var _result46 SnowflakedLookupManyResult
+	var _meta45 thrift.ResponseMeta
+	_meta45, _err = p.Client_().Call(ctx, "lookup_many", &_args44, &_result46)
+	p.SetLastResponseMeta_(_meta45)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result44.BadRequest != nil:
-		return _r, _result44.BadRequest
-	case _result44.NotFound != nil:
-		return _r, _result44.NotFound
-	case _result44.Unavailable != nil:
-		return _r, _result44.Unavailable
+	case _result46.BadRequest != nil:
+		return _r, _result46.BadRequest
+	case _result46.NotFound != nil:
+		return _r, _result46.NotFound
+	case _result46.Unavailable != nil:
+		return _r, _result46.Unavailable
 	}
 
-	return _result44.GetSuccess(), nil
+	return _result46.GetSuccess(), nil
 }
 
-// Distinct nodes clockwise from a key, the owner first; all of them where fewer exist.
+// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
 //
 // Parameters:
 //   - Ring
 //   - Key
 //   - Count
 func (p *SnowflakedClient) LookupReplicas(ctx context.Context, ring string, key string, count int32) (_r []string, _err error) {
-	var _args45 SnowflakedLookupReplicasArgs
-	_args45.Ring = ring
-	_args45.Key = key
-	_args45.Count = count
-	var _result47 SnowflakedLookupReplicasResult
-	var _meta46 thrift.ResponseMeta
-	_meta46, _err = p.Client_().Call(ctx, "lookup_replicas", &_args45, &_result47)
-	p.SetLastResponseMeta_(_meta46)
+	var _args47 SnowflakedLookupReplicasArgs
+	_args47.Ring = ring
+	_args47.Key = key
+	_args47.Count = count
+	var _result49 SnowflakedLookupReplicasResult
+	var _meta48 thrift.ResponseMeta
+	_meta48, _err = p.Client_().Call(ctx, "lookup_replicas", &_args47, &_result49)
+	p.SetLastResponseMeta_(_meta48)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result47.BadRequest != nil:
-		return _r, _result47.BadRequest
-	case _result47.NotFound != nil:
-		return _r, _result47.NotFound
-	case _result47.Unavailable != nil:
-		return _r, _result47.Unavailable
+	case _result49.BadRequest != nil:
+		return _r, _result49.BadRequest
+	case _result49.NotFound != nil:
+		return _r, _result49.NotFound
+	case _result49.Unavailable != nil:
+		return _r, _result49.Unavailable
 	}
 
-	return _result47.GetSuccess(), nil
+	return _result49.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 func (p *SnowflakedClient) GetRing(ctx context.Context, name string) (_r *Ring, _err error) {
-	var _args48 SnowflakedGetRingArgs
-	_args48.Name = name
-	var _result50 SnowflakedGetRingResult
-	var _meta49 thrift.ResponseMeta
-	_meta49, _err = p.Client_().Call(ctx, "get_ring", &_args48, &_result50)
-	p.SetLastResponseMeta_(_meta49)
+	var _args50 SnowflakedGetRingArgs
+	_args50.Name = name
+	var _result52 SnowflakedGetRingResult
+	var _meta51 thrift.ResponseMeta
+	_meta51, _err = p.Client_().Call(ctx, "get_ring", &_args50, &_result52)
+	p.SetLastResponseMeta_(_meta51)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result50.BadRequest != nil:
-		return _r, _result50.BadRequest
-	case _result50.NotFound != nil:
-		return _r, _result50.NotFound
-	case _result50.Unavailable != nil:
-		return _r, _result50.Unavailable
+	case _result52.BadRequest != nil:
+		return _r, _result52.BadRequest
+	case _result52.NotFound != nil:
+		return _r, _result52.NotFound
+	case _result52.Unavailable != nil:
+		return _r, _result52.Unavailable
 	}
 
-	if _ret51 := _result50.GetSuccess(); _ret51 != nil {
-		return _ret51, nil
+	if _ret53 := _result52.GetSuccess(); _ret53 != nil {
+		return _ret53, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring failed: unknown result")
 }
 
-func (p *SnowflakedClient) ListRings(ctx context.Context) (_r []string, _err error) {
-	var _args52 SnowflakedListRingsArgs
-	var _result54 SnowflakedListRingsResult
-	var _meta53 thrift.ResponseMeta
-	_meta53, _err = p.Client_().Call(ctx, "list_rings", &_args52, &_result54)
-	p.SetLastResponseMeta_(_meta53)
+// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
+//
+// Parameters:
+//   - Name
+//   - Format
+func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error) {
+	var _args54 SnowflakedReadRingArgs
+	_args54.Name = name
+	_args54.Format = format
+	var _result56 SnowflakedReadRingResult
+	var _meta55 thrift.ResponseMeta
+	_meta55, _err = p.Client_().Call(ctx, "read_ring", &_args54, &_result56)
+	p.SetLastResponseMeta_(_meta55)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result54.Unavailable != nil:
-		return _r, _result54.Unavailable
+	case _result56.BadRequest != nil:
+		return _r, _result56.BadRequest
+	case _result56.NotFound != nil:
+		return _r, _result56.NotFound
+	case _result56.Unavailable != nil:
+		return _r, _result56.Unavailable
 	}
 
-	return _result54.GetSuccess(), nil
+	if _ret57 := _result56.GetSuccess(); _ret57 != nil {
+		return _ret57, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ring failed: unknown result")
+}
+
+// The ring's points, unless they still have the digest given. It is cheap enough to poll.
+//
+// Parameters:
+//   - Name
+//   - Digest
+func (p *SnowflakedClient) GetRingPoints(ctx context.Context, name string, digest string) (_r *RingPoints, _err error) {
+	var _args58 SnowflakedGetRingPointsArgs
+	_args58.Name = name
+	_args58.Digest = digest
+	var _result60 SnowflakedGetRingPointsResult
+	var _meta59 thrift.ResponseMeta
+	_meta59, _err = p.Client_().Call(ctx, "get_ring_points", &_args58, &_result60)
+	p.SetLastResponseMeta_(_meta59)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result60.BadRequest != nil:
+		return _r, _result60.BadRequest
+	case _result60.NotFound != nil:
+		return _r, _result60.NotFound
+	case _result60.Unavailable != nil:
+		return _r, _result60.Unavailable
+	}
+
+	if _ret61 := _result60.GetSuccess(); _ret61 != nil {
+		return _ret61, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring_points failed: unknown result")
+}
+
+func (p *SnowflakedClient) ListRings(ctx context.Context) (_r []string, _err error) {
+	var _args62 SnowflakedListRingsArgs
+	var _result64 SnowflakedListRingsResult
+	var _meta63 thrift.ResponseMeta
+	_meta63, _err = p.Client_().Call(ctx, "list_rings", &_args62, &_result64)
+	p.SetLastResponseMeta_(_meta63)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result64.Unavailable != nil:
+		return _r, _result64.Unavailable
+	}
+
+	return _result64.GetSuccess(), nil
 }
 
 // The quotas in force on this server.
 func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err error) {
-	var _args55 SnowflakedListQuotasArgs
-	var _result57 SnowflakedListQuotasResult
-	var _meta56 thrift.ResponseMeta
-	_meta56, _err = p.Client_().Call(ctx, "list_quotas", &_args55, &_result57)
-	p.SetLastResponseMeta_(_meta56)
+	var _args65 SnowflakedListQuotasArgs
+	var _result67 SnowflakedListQuotasResult
+	var _meta66 thrift.ResponseMeta
+	_meta66, _err = p.Client_().Call(ctx, "list_quotas", &_args65, &_result67)
+	p.SetLastResponseMeta_(_meta66)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result57.Unavailable != nil:
-		return _r, _result57.Unavailable
+	case _result67.Unavailable != nil:
+		return _r, _result67.Unavailable
 	}
 
-	return _result57.GetSuccess(), nil
+	return _result67.GetSuccess(), nil
 }
 
 // Creates or replaces a ring, and returns it as stored.
@@ -6254,29 +7117,29 @@ func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err er
 //   - Token
 //   - Ring
 func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring) (_r *Ring, _err error) {
-	var _args58 SnowflakedPutRingArgs
-	_args58.Token = token
-	_args58.Ring = ring
-	var _result60 SnowflakedPutRingResult
-	var _meta59 thrift.ResponseMeta
-	_meta59, _err = p.Client_().Call(ctx, "put_ring", &_args58, &_result60)
-	p.SetLastResponseMeta_(_meta59)
+	var _args68 SnowflakedPutRingArgs
+	_args68.Token = token
+	_args68.Ring = ring
+	var _result70 SnowflakedPutRingResult
+	var _meta69 thrift.ResponseMeta
+	_meta69, _err = p.Client_().Call(ctx, "put_ring", &_args68, &_result70)
+	p.SetLastResponseMeta_(_meta69)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result60.BadRequest != nil:
-		return _r, _result60.BadRequest
-	case _result60.Conflict != nil:
-		return _r, _result60.Conflict
-	case _result60.Denied != nil:
-		return _r, _result60.Denied
-	case _result60.Unavailable != nil:
-		return _r, _result60.Unavailable
+	case _result70.BadRequest != nil:
+		return _r, _result70.BadRequest
+	case _result70.Conflict != nil:
+		return _r, _result70.Conflict
+	case _result70.Denied != nil:
+		return _r, _result70.Denied
+	case _result70.Unavailable != nil:
+		return _r, _result70.Unavailable
 	}
 
-	if _ret61 := _result60.GetSuccess(); _ret61 != nil {
-		return _ret61, nil
+	if _ret71 := _result70.GetSuccess(); _ret71 != nil {
+		return _ret71, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_ring failed: unknown result")
 }
@@ -6288,28 +7151,28 @@ func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring
 //   - Name
 //   - Version
 func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name string, version int64) (_err error) {
-	var _args62 SnowflakedDeleteRingArgs
-	_args62.Token = token
-	_args62.Name = name
-	_args62.Version = version
-	var _result64 SnowflakedDeleteRingResult
-	var _meta63 thrift.ResponseMeta
-	_meta63, _err = p.Client_().Call(ctx, "delete_ring", &_args62, &_result64)
-	p.SetLastResponseMeta_(_meta63)
+	var _args72 SnowflakedDeleteRingArgs
+	_args72.Token = token
+	_args72.Name = name
+	_args72.Version = version
+	var _result74 SnowflakedDeleteRingResult
+	var _meta73 thrift.ResponseMeta
+	_meta73, _err = p.Client_().Call(ctx, "delete_ring", &_args72, &_result74)
+	p.SetLastResponseMeta_(_meta73)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result64.BadRequest != nil:
-		return _result64.BadRequest
-	case _result64.NotFound != nil:
-		return _result64.NotFound
-	case _result64.Denied != nil:
-		return _result64.Denied
-	case _result64.Unavailable != nil:
-		return _result64.Unavailable
-	case _result64.Conflict != nil:
-		return _result64.Conflict
+	case _result74.BadRequest != nil:
+		return _result74.BadRequest
+	case _result74.NotFound != nil:
+		return _result74.NotFound
+	case _result74.Denied != nil:
+		return _result74.Denied
+	case _result74.Unavailable != nil:
+		return _result74.Unavailable
+	case _result74.Conflict != nil:
+		return _result74.Conflict
 	}
 
 	return nil
@@ -6322,32 +7185,32 @@ func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name st
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name string, nodes []*RingNode) (_r *Ring, _err error) {
-	var _args65 SnowflakedAddRingNodesArgs
-	_args65.Token = token
-	_args65.Name = name
-	_args65.Nodes = nodes
-	var _result67 SnowflakedAddRingNodesResult
-	var _meta66 thrift.ResponseMeta
-	_meta66, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args65, &_result67)
-	p.SetLastResponseMeta_(_meta66)
+	var _args75 SnowflakedAddRingNodesArgs
+	_args75.Token = token
+	_args75.Name = name
+	_args75.Nodes = nodes
+	var _result77 SnowflakedAddRingNodesResult
+	var _meta76 thrift.ResponseMeta
+	_meta76, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args75, &_result77)
+	p.SetLastResponseMeta_(_meta76)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result67.BadRequest != nil:
-		return _r, _result67.BadRequest
-	case _result67.NotFound != nil:
-		return _r, _result67.NotFound
-	case _result67.Denied != nil:
-		return _r, _result67.Denied
-	case _result67.Unavailable != nil:
-		return _r, _result67.Unavailable
-	case _result67.Conflict != nil:
-		return _r, _result67.Conflict
+	case _result77.BadRequest != nil:
+		return _r, _result77.BadRequest
+	case _result77.NotFound != nil:
+		return _r, _result77.NotFound
+	case _result77.Denied != nil:
+		return _r, _result77.Denied
+	case _result77.Unavailable != nil:
+		return _r, _result77.Unavailable
+	case _result77.Conflict != nil:
+		return _r, _result77.Conflict
 	}
 
-	if _ret68 := _result67.GetSuccess(); _ret68 != nil {
-		return _ret68, nil
+	if _ret78 := _result77.GetSuccess(); _ret78 != nil {
+		return _ret78, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "add_ring_nodes failed: unknown result")
 }
@@ -6359,34 +7222,73 @@ func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name 
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, name string, nodes []string) (_r *Ring, _err error) {
-	var _args69 SnowflakedRemoveRingNodesArgs
-	_args69.Token = token
-	_args69.Name = name
-	_args69.Nodes = nodes
-	var _result71 SnowflakedRemoveRingNodesResult
-	var _meta70 thrift.ResponseMeta
-	_meta70, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args69, &_result71)
-	p.SetLastResponseMeta_(_meta70)
+	var _args79 SnowflakedRemoveRingNodesArgs
+	_args79.Token = token
+	_args79.Name = name
+	_args79.Nodes = nodes
+	var _result81 SnowflakedRemoveRingNodesResult
+	var _meta80 thrift.ResponseMeta
+	_meta80, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args79, &_result81)
+	p.SetLastResponseMeta_(_meta80)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result71.BadRequest != nil:
-		return _r, _result71.BadRequest
-	case _result71.NotFound != nil:
-		return _r, _result71.NotFound
-	case _result71.Denied != nil:
-		return _r, _result71.Denied
-	case _result71.Unavailable != nil:
-		return _r, _result71.Unavailable
-	case _result71.Conflict != nil:
-		return _r, _result71.Conflict
+	case _result81.BadRequest != nil:
+		return _r, _result81.BadRequest
+	case _result81.NotFound != nil:
+		return _r, _result81.NotFound
+	case _result81.Denied != nil:
+		return _r, _result81.Denied
+	case _result81.Unavailable != nil:
+		return _r, _result81.Unavailable
+	case _result81.Conflict != nil:
+		return _r, _result81.Conflict
 	}
 
-	if _ret72 := _result71.GetSuccess(); _ret72 != nil {
-		return _ret72, nil
+	if _ret82 := _result81.GetSuccess(); _ret82 != nil {
+		return _ret82, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove_ring_nodes failed: unknown result")
+}
+
+// Changes a ring of any format up to `format`, and returns it as stored.
+//
+// Parameters:
+//   - Token
+//   - Action
+//   - Ring
+//   - Format
+func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action RingAction, ring *Ring, format int32) (_r *Ring, _err error) {
+	var _args83 SnowflakedChangeRingArgs
+	_args83.Token = token
+	_args83.Action = action
+	_args83.Ring = ring
+	_args83.Format = format
+	var _result85 SnowflakedChangeRingResult
+	var _meta84 thrift.ResponseMeta
+	_meta84, _err = p.Client_().Call(ctx, "change_ring", &_args83, &_result85)
+	p.SetLastResponseMeta_(_meta84)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result85.BadRequest != nil:
+		return _r, _result85.BadRequest
+	case _result85.NotFound != nil:
+		return _r, _result85.NotFound
+	case _result85.Denied != nil:
+		return _r, _result85.Denied
+	case _result85.Unavailable != nil:
+		return _r, _result85.Unavailable
+	case _result85.Conflict != nil:
+		return _r, _result85.Conflict
+	}
+
+	if _ret86 := _result85.GetSuccess(); _ret86 != nil {
+		return _ret86, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "change_ring failed: unknown result")
 }
 
 // Stores a quota for every server of the cluster, and returns it with its defaults filled in.
@@ -6395,27 +7297,27 @@ func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, na
 //   - Token
 //   - Quota
 func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
-	var _args73 SnowflakedPutQuotaArgs
-	_args73.Token = token
-	_args73.Quota = quota
-	var _result75 SnowflakedPutQuotaResult
-	var _meta74 thrift.ResponseMeta
-	_meta74, _err = p.Client_().Call(ctx, "put_quota", &_args73, &_result75)
-	p.SetLastResponseMeta_(_meta74)
+	var _args87 SnowflakedPutQuotaArgs
+	_args87.Token = token
+	_args87.Quota = quota
+	var _result89 SnowflakedPutQuotaResult
+	var _meta88 thrift.ResponseMeta
+	_meta88, _err = p.Client_().Call(ctx, "put_quota", &_args87, &_result89)
+	p.SetLastResponseMeta_(_meta88)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result75.BadRequest != nil:
-		return _r, _result75.BadRequest
-	case _result75.Denied != nil:
-		return _r, _result75.Denied
-	case _result75.Unavailable != nil:
-		return _r, _result75.Unavailable
+	case _result89.BadRequest != nil:
+		return _r, _result89.BadRequest
+	case _result89.Denied != nil:
+		return _r, _result89.Denied
+	case _result89.Unavailable != nil:
+		return _r, _result89.Unavailable
 	}
 
-	if _ret76 := _result75.GetSuccess(); _ret76 != nil {
-		return _ret76, nil
+	if _ret90 := _result89.GetSuccess(); _ret90 != nil {
+		return _ret90, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_quota failed: unknown result")
 }
@@ -6426,25 +7328,25 @@ func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Qu
 //   - Token
 //   - Useragent
 func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, useragent string) (_err error) {
-	var _args77 SnowflakedDeleteQuotaArgs
-	_args77.Token = token
-	_args77.Useragent = useragent
-	var _result79 SnowflakedDeleteQuotaResult
-	var _meta78 thrift.ResponseMeta
-	_meta78, _err = p.Client_().Call(ctx, "delete_quota", &_args77, &_result79)
-	p.SetLastResponseMeta_(_meta78)
+	var _args91 SnowflakedDeleteQuotaArgs
+	_args91.Token = token
+	_args91.Useragent = useragent
+	var _result93 SnowflakedDeleteQuotaResult
+	var _meta92 thrift.ResponseMeta
+	_meta92, _err = p.Client_().Call(ctx, "delete_quota", &_args91, &_result93)
+	p.SetLastResponseMeta_(_meta92)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result79.BadRequest != nil:
-		return _result79.BadRequest
-	case _result79.NotFound != nil:
-		return _result79.NotFound
-	case _result79.Denied != nil:
-		return _result79.Denied
-	case _result79.Unavailable != nil:
-		return _result79.Unavailable
+	case _result93.BadRequest != nil:
+		return _result93.BadRequest
+	case _result93.NotFound != nil:
+		return _result93.NotFound
+	case _result93.Denied != nil:
+		return _result93.Denied
+	case _result93.Unavailable != nil:
+		return _result93.Unavailable
 	}
 
 	return nil
@@ -6456,27 +7358,27 @@ func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, userag
 //   - Token
 //   - ID
 func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) (_r *Trace, _err error) {
-	var _args80 SnowflakedTraceIDArgs
-	_args80.Token = token
-	_args80.ID = id
-	var _result82 SnowflakedTraceIDResult
-	var _meta81 thrift.ResponseMeta
-	_meta81, _err = p.Client_().Call(ctx, "trace_id", &_args80, &_result82)
-	p.SetLastResponseMeta_(_meta81)
+	var _args94 SnowflakedTraceIDArgs
+	_args94.Token = token
+	_args94.ID = id
+	var _result96 SnowflakedTraceIDResult
+	var _meta95 thrift.ResponseMeta
+	_meta95, _err = p.Client_().Call(ctx, "trace_id", &_args94, &_result96)
+	p.SetLastResponseMeta_(_meta95)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result82.BadRequest != nil:
-		return _r, _result82.BadRequest
-	case _result82.Denied != nil:
-		return _r, _result82.Denied
-	case _result82.Unavailable != nil:
-		return _r, _result82.Unavailable
+	case _result96.BadRequest != nil:
+		return _r, _result96.BadRequest
+	case _result96.Denied != nil:
+		return _r, _result96.Denied
+	case _result96.Unavailable != nil:
+		return _r, _result96.Unavailable
 	}
 
-	if _ret83 := _result82.GetSuccess(); _ret83 != nil {
-		return _ret83, nil
+	if _ret97 := _result96.GetSuccess(); _ret97 != nil {
+		return _ret97, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trace_id failed: unknown result")
 }
@@ -6488,28 +7390,28 @@ func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) 
 //   - Query
 //   - Cursor
 func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *LedgerQuery, cursor string) (_r *LedgerPage, _err error) {
-	var _args84 SnowflakedReadLedgerArgs
-	_args84.Token = token
-	_args84.Query = query
-	_args84.Cursor = cursor
-	var _result86 SnowflakedReadLedgerResult
-	var _meta85 thrift.ResponseMeta
-	_meta85, _err = p.Client_().Call(ctx, "read_ledger", &_args84, &_result86)
-	p.SetLastResponseMeta_(_meta85)
+	var _args98 SnowflakedReadLedgerArgs
+	_args98.Token = token
+	_args98.Query = query
+	_args98.Cursor = cursor
+	var _result100 SnowflakedReadLedgerResult
+	var _meta99 thrift.ResponseMeta
+	_meta99, _err = p.Client_().Call(ctx, "read_ledger", &_args98, &_result100)
+	p.SetLastResponseMeta_(_meta99)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result86.BadRequest != nil:
-		return _r, _result86.BadRequest
-	case _result86.Denied != nil:
-		return _r, _result86.Denied
-	case _result86.Unavailable != nil:
-		return _r, _result86.Unavailable
+	case _result100.BadRequest != nil:
+		return _r, _result100.BadRequest
+	case _result100.Denied != nil:
+		return _r, _result100.Denied
+	case _result100.Unavailable != nil:
+		return _r, _result100.Unavailable
 	}
 
-	if _ret87 := _result86.GetSuccess(); _ret87 != nil {
-		return _ret87, nil
+	if _ret101 := _result100.GetSuccess(); _ret101 != nil {
+		return _ret101, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ledger failed: unknown result")
 }
@@ -6519,25 +7421,28 @@ type SnowflakedProcessor struct {
 }
 
 func NewSnowflakedProcessor(handler Snowflaked) *SnowflakedProcessor {
-	self88 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
-	self88.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
-	self88.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
-	self88.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
-	self88.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
-	self88.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
-	self88.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
-	self88.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
-	self88.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
-	self88.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
-	self88.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
-	self88.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
-	self88.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
-	self88.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
-	self88.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
-	self88.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
-	self88.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
-	self88.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
-	return self88
+	self102 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
+	self102.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
+	self102.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
+	self102.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
+	self102.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
+	self102.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
+	self102.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
+	self102.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
+	self102.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
+	self102.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
+	self102.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
+	self102.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
+	self102.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
+	self102.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
+	self102.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
+	self102.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
+	self102.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
+	self102.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
+	self102.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
+	self102.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
+	self102.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
+	return self102
 }
 
 type snowflakedProcessorGetIds struct {
@@ -6545,7 +7450,7 @@ type snowflakedProcessorGetIds struct {
 }
 
 func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err89 error
+	var _write_err103 error
 	args := SnowflakedGetIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6603,21 +7508,21 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc90 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
+			_exc104 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err89 = thrift.WrapTException(err2)
+				_write_err103 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc90.Write(ctx, oprot); _write_err89 == nil && err2 != nil {
-				_write_err89 = thrift.WrapTException(err2)
+			if err2 := _exc104.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
+				_write_err103 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err89 == nil && err2 != nil {
-				_write_err89 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
+				_write_err103 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err89 == nil && err2 != nil {
-				_write_err89 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
+				_write_err103 = thrift.WrapTException(err2)
 			}
-			if _write_err89 != nil {
-				return false, thrift.WrapTException(_write_err89)
+			if _write_err103 != nil {
+				return false, thrift.WrapTException(_write_err103)
 			}
 			return true, err
 		}
@@ -6626,19 +7531,19 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err89 = thrift.WrapTException(err2)
+		_write_err103 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err89 == nil && err2 != nil {
-		_write_err89 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
+		_write_err103 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err89 == nil && err2 != nil {
-		_write_err89 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
+		_write_err103 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err89 == nil && err2 != nil {
-		_write_err89 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
+		_write_err103 = thrift.WrapTException(err2)
 	}
-	if _write_err89 != nil {
-		return false, thrift.WrapTException(_write_err89)
+	if _write_err103 != nil {
+		return false, thrift.WrapTException(_write_err103)
 	}
 	return true, err
 }
@@ -6648,7 +7553,7 @@ type snowflakedProcessorDecodeID struct {
 }
 
 func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err91 error
+	var _write_err105 error
 	args := SnowflakedDecodeIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6698,21 +7603,21 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc92 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
+			_exc106 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err91 = thrift.WrapTException(err2)
+				_write_err105 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc92.Write(ctx, oprot); _write_err91 == nil && err2 != nil {
-				_write_err91 = thrift.WrapTException(err2)
+			if err2 := _exc106.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
+				_write_err105 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err91 == nil && err2 != nil {
-				_write_err91 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
+				_write_err105 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err91 == nil && err2 != nil {
-				_write_err91 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
+				_write_err105 = thrift.WrapTException(err2)
 			}
-			if _write_err91 != nil {
-				return false, thrift.WrapTException(_write_err91)
+			if _write_err105 != nil {
+				return false, thrift.WrapTException(_write_err105)
 			}
 			return true, err
 		}
@@ -6721,19 +7626,19 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err91 = thrift.WrapTException(err2)
+		_write_err105 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err91 == nil && err2 != nil {
-		_write_err91 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
+		_write_err105 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err91 == nil && err2 != nil {
-		_write_err91 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
+		_write_err105 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err91 == nil && err2 != nil {
-		_write_err91 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
+		_write_err105 = thrift.WrapTException(err2)
 	}
-	if _write_err91 != nil {
-		return false, thrift.WrapTException(_write_err91)
+	if _write_err105 != nil {
+		return false, thrift.WrapTException(_write_err105)
 	}
 	return true, err
 }
@@ -6743,7 +7648,7 @@ type snowflakedProcessorDescribe struct {
 }
 
 func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err93 error
+	var _write_err107 error
 	args := SnowflakedDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6789,21 +7694,21 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc94 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+		_exc108 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err93 = thrift.WrapTException(err2)
+			_write_err107 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc94.Write(ctx, oprot); _write_err93 == nil && err2 != nil {
-			_write_err93 = thrift.WrapTException(err2)
+		if err2 := _exc108.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
+			_write_err107 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err93 == nil && err2 != nil {
-			_write_err93 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
+			_write_err107 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err93 == nil && err2 != nil {
-			_write_err93 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
+			_write_err107 = thrift.WrapTException(err2)
 		}
-		if _write_err93 != nil {
-			return false, thrift.WrapTException(_write_err93)
+		if _write_err107 != nil {
+			return false, thrift.WrapTException(_write_err107)
 		}
 		return true, err
 	} else {
@@ -6811,19 +7716,19 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err93 = thrift.WrapTException(err2)
+		_write_err107 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err93 == nil && err2 != nil {
-		_write_err93 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
+		_write_err107 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err93 == nil && err2 != nil {
-		_write_err93 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
+		_write_err107 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err93 == nil && err2 != nil {
-		_write_err93 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
+		_write_err107 = thrift.WrapTException(err2)
 	}
-	if _write_err93 != nil {
-		return false, thrift.WrapTException(_write_err93)
+	if _write_err107 != nil {
+		return false, thrift.WrapTException(_write_err107)
 	}
 	return true, err
 }
@@ -6833,7 +7738,7 @@ type snowflakedProcessorLookup struct {
 }
 
 func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err95 error
+	var _write_err109 error
 	args := SnowflakedLookupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6887,21 +7792,21 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc96 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
+			_exc110 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err95 = thrift.WrapTException(err2)
+				_write_err109 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc96.Write(ctx, oprot); _write_err95 == nil && err2 != nil {
-				_write_err95 = thrift.WrapTException(err2)
+			if err2 := _exc110.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
+				_write_err109 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err95 == nil && err2 != nil {
-				_write_err95 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
+				_write_err109 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err95 == nil && err2 != nil {
-				_write_err95 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
+				_write_err109 = thrift.WrapTException(err2)
 			}
-			if _write_err95 != nil {
-				return false, thrift.WrapTException(_write_err95)
+			if _write_err109 != nil {
+				return false, thrift.WrapTException(_write_err109)
 			}
 			return true, err
 		}
@@ -6910,19 +7815,19 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.REPLY, seqId); err2 != nil {
-		_write_err95 = thrift.WrapTException(err2)
+		_write_err109 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err95 == nil && err2 != nil {
-		_write_err95 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
+		_write_err109 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err95 == nil && err2 != nil {
-		_write_err95 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
+		_write_err109 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err95 == nil && err2 != nil {
-		_write_err95 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
+		_write_err109 = thrift.WrapTException(err2)
 	}
-	if _write_err95 != nil {
-		return false, thrift.WrapTException(_write_err95)
+	if _write_err109 != nil {
+		return false, thrift.WrapTException(_write_err109)
 	}
 	return true, err
 }
@@ -6932,7 +7837,7 @@ type snowflakedProcessorLookupMany struct {
 }
 
 func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err97 error
+	var _write_err111 error
 	args := SnowflakedLookupManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6986,21 +7891,21 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc98 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
+			_exc112 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err97 = thrift.WrapTException(err2)
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc98.Write(ctx, oprot); _write_err97 == nil && err2 != nil {
-				_write_err97 = thrift.WrapTException(err2)
+			if err2 := _exc112.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err97 == nil && err2 != nil {
-				_write_err97 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err97 == nil && err2 != nil {
-				_write_err97 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
+				_write_err111 = thrift.WrapTException(err2)
 			}
-			if _write_err97 != nil {
-				return false, thrift.WrapTException(_write_err97)
+			if _write_err111 != nil {
+				return false, thrift.WrapTException(_write_err111)
 			}
 			return true, err
 		}
@@ -7009,19 +7914,19 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.REPLY, seqId); err2 != nil {
-		_write_err97 = thrift.WrapTException(err2)
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err97 == nil && err2 != nil {
-		_write_err97 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err97 == nil && err2 != nil {
-		_write_err97 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err97 == nil && err2 != nil {
-		_write_err97 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
+		_write_err111 = thrift.WrapTException(err2)
 	}
-	if _write_err97 != nil {
-		return false, thrift.WrapTException(_write_err97)
+	if _write_err111 != nil {
+		return false, thrift.WrapTException(_write_err111)
 	}
 	return true, err
 }
@@ -7031,7 +7936,7 @@ type snowflakedProcessorLookupReplicas struct {
 }
 
 func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err99 error
+	var _write_err113 error
 	args := SnowflakedLookupReplicasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7085,21 +7990,21 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc100 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
+			_exc114 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err99 = thrift.WrapTException(err2)
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc100.Write(ctx, oprot); _write_err99 == nil && err2 != nil {
-				_write_err99 = thrift.WrapTException(err2)
+			if err2 := _exc114.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err99 == nil && err2 != nil {
-				_write_err99 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err99 == nil && err2 != nil {
-				_write_err99 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
+				_write_err113 = thrift.WrapTException(err2)
 			}
-			if _write_err99 != nil {
-				return false, thrift.WrapTException(_write_err99)
+			if _write_err113 != nil {
+				return false, thrift.WrapTException(_write_err113)
 			}
 			return true, err
 		}
@@ -7108,19 +8013,19 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.REPLY, seqId); err2 != nil {
-		_write_err99 = thrift.WrapTException(err2)
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err99 == nil && err2 != nil {
-		_write_err99 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err99 == nil && err2 != nil {
-		_write_err99 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err99 == nil && err2 != nil {
-		_write_err99 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
+		_write_err113 = thrift.WrapTException(err2)
 	}
-	if _write_err99 != nil {
-		return false, thrift.WrapTException(_write_err99)
+	if _write_err113 != nil {
+		return false, thrift.WrapTException(_write_err113)
 	}
 	return true, err
 }
@@ -7130,7 +8035,7 @@ type snowflakedProcessorGetRing struct {
 }
 
 func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err101 error
+	var _write_err115 error
 	args := SnowflakedGetRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7184,21 +8089,21 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc102 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
+			_exc116 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err101 = thrift.WrapTException(err2)
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc102.Write(ctx, oprot); _write_err101 == nil && err2 != nil {
-				_write_err101 = thrift.WrapTException(err2)
+			if err2 := _exc116.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err101 == nil && err2 != nil {
-				_write_err101 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err101 == nil && err2 != nil {
-				_write_err101 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
+				_write_err115 = thrift.WrapTException(err2)
 			}
-			if _write_err101 != nil {
-				return false, thrift.WrapTException(_write_err101)
+			if _write_err115 != nil {
+				return false, thrift.WrapTException(_write_err115)
 			}
 			return true, err
 		}
@@ -7207,19 +8112,217 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err101 = thrift.WrapTException(err2)
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err101 == nil && err2 != nil {
-		_write_err101 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err101 == nil && err2 != nil {
-		_write_err101 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err101 == nil && err2 != nil {
-		_write_err101 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
+		_write_err115 = thrift.WrapTException(err2)
 	}
-	if _write_err101 != nil {
-		return false, thrift.WrapTException(_write_err101)
+	if _write_err115 != nil {
+		return false, thrift.WrapTException(_write_err115)
+	}
+	return true, err
+}
+
+type snowflakedProcessorReadRing struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err117 error
+	args := SnowflakedReadRingArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "read_ring", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedReadRingResult{}
+	if retval, err2 := p.handler.ReadRing(ctx, args.Name, args.Format); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc118 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc118.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
+				_write_err117 = thrift.WrapTException(err2)
+			}
+			if _write_err117 != nil {
+				return false, thrift.WrapTException(_write_err117)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.REPLY, seqId); err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
+		_write_err117 = thrift.WrapTException(err2)
+	}
+	if _write_err117 != nil {
+		return false, thrift.WrapTException(_write_err117)
+	}
+	return true, err
+}
+
+type snowflakedProcessorGetRingPoints struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err119 error
+	args := SnowflakedGetRingPointsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedGetRingPointsResult{}
+	if retval, err2 := p.handler.GetRingPoints(ctx, args.Name, args.Digest); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc120 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc120.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
+				_write_err119 = thrift.WrapTException(err2)
+			}
+			if _write_err119 != nil {
+				return false, thrift.WrapTException(_write_err119)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.REPLY, seqId); err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
+		_write_err119 = thrift.WrapTException(err2)
+	}
+	if _write_err119 != nil {
+		return false, thrift.WrapTException(_write_err119)
 	}
 	return true, err
 }
@@ -7229,7 +8332,7 @@ type snowflakedProcessorListRings struct {
 }
 
 func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err103 error
+	var _write_err121 error
 	args := SnowflakedListRingsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7279,21 +8382,21 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc104 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
+			_exc122 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc104.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := _exc122.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
+				_write_err121 = thrift.WrapTException(err2)
 			}
-			if _write_err103 != nil {
-				return false, thrift.WrapTException(_write_err103)
+			if _write_err121 != nil {
+				return false, thrift.WrapTException(_write_err121)
 			}
 			return true, err
 		}
@@ -7302,19 +8405,19 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.REPLY, seqId); err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
+		_write_err121 = thrift.WrapTException(err2)
 	}
-	if _write_err103 != nil {
-		return false, thrift.WrapTException(_write_err103)
+	if _write_err121 != nil {
+		return false, thrift.WrapTException(_write_err121)
 	}
 	return true, err
 }
@@ -7324,7 +8427,7 @@ type snowflakedProcessorListQuotas struct {
 }
 
 func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err105 error
+	var _write_err123 error
 	args := SnowflakedListQuotasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7374,21 +8477,21 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc106 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
+			_exc124 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc106.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := _exc124.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
+				_write_err123 = thrift.WrapTException(err2)
 			}
-			if _write_err105 != nil {
-				return false, thrift.WrapTException(_write_err105)
+			if _write_err123 != nil {
+				return false, thrift.WrapTException(_write_err123)
 			}
 			return true, err
 		}
@@ -7397,19 +8500,19 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.REPLY, seqId); err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
+		_write_err123 = thrift.WrapTException(err2)
 	}
-	if _write_err105 != nil {
-		return false, thrift.WrapTException(_write_err105)
+	if _write_err123 != nil {
+		return false, thrift.WrapTException(_write_err123)
 	}
 	return true, err
 }
@@ -7419,7 +8522,7 @@ type snowflakedProcessorPutRing struct {
 }
 
 func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err107 error
+	var _write_err125 error
 	args := SnowflakedPutRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7475,21 +8578,21 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc108 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
+			_exc126 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err107 = thrift.WrapTException(err2)
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc108.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
-				_write_err107 = thrift.WrapTException(err2)
+			if err2 := _exc126.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
-				_write_err107 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
-				_write_err107 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
+				_write_err125 = thrift.WrapTException(err2)
 			}
-			if _write_err107 != nil {
-				return false, thrift.WrapTException(_write_err107)
+			if _write_err125 != nil {
+				return false, thrift.WrapTException(_write_err125)
 			}
 			return true, err
 		}
@@ -7498,19 +8601,19 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
+		_write_err125 = thrift.WrapTException(err2)
 	}
-	if _write_err107 != nil {
-		return false, thrift.WrapTException(_write_err107)
+	if _write_err125 != nil {
+		return false, thrift.WrapTException(_write_err125)
 	}
 	return true, err
 }
@@ -7520,7 +8623,7 @@ type snowflakedProcessorDeleteRing struct {
 }
 
 func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err109 error
+	var _write_err127 error
 	args := SnowflakedDeleteRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7578,40 +8681,40 @@ func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc110 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
+			_exc128 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc110.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := _exc128.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
+				_write_err127 = thrift.WrapTException(err2)
 			}
-			if _write_err109 != nil {
-				return false, thrift.WrapTException(_write_err109)
+			if _write_err127 != nil {
+				return false, thrift.WrapTException(_write_err127)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
+		_write_err127 = thrift.WrapTException(err2)
 	}
-	if _write_err109 != nil {
-		return false, thrift.WrapTException(_write_err109)
+	if _write_err127 != nil {
+		return false, thrift.WrapTException(_write_err127)
 	}
 	return true, err
 }
@@ -7621,7 +8724,7 @@ type snowflakedProcessorAddRingNodes struct {
 }
 
 func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err111 error
+	var _write_err129 error
 	args := SnowflakedAddRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7679,21 +8782,21 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc112 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
+			_exc130 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc112.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := _exc130.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
+				_write_err129 = thrift.WrapTException(err2)
 			}
-			if _write_err111 != nil {
-				return false, thrift.WrapTException(_write_err111)
+			if _write_err129 != nil {
+				return false, thrift.WrapTException(_write_err129)
 			}
 			return true, err
 		}
@@ -7702,19 +8805,19 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
+		_write_err129 = thrift.WrapTException(err2)
 	}
-	if _write_err111 != nil {
-		return false, thrift.WrapTException(_write_err111)
+	if _write_err129 != nil {
+		return false, thrift.WrapTException(_write_err129)
 	}
 	return true, err
 }
@@ -7724,7 +8827,7 @@ type snowflakedProcessorRemoveRingNodes struct {
 }
 
 func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err113 error
+	var _write_err131 error
 	args := SnowflakedRemoveRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7782,21 +8885,21 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc114 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
+			_exc132 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc114.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := _exc132.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
+				_write_err131 = thrift.WrapTException(err2)
 			}
-			if _write_err113 != nil {
-				return false, thrift.WrapTException(_write_err113)
+			if _write_err131 != nil {
+				return false, thrift.WrapTException(_write_err131)
 			}
 			return true, err
 		}
@@ -7805,19 +8908,122 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
+		_write_err131 = thrift.WrapTException(err2)
 	}
-	if _write_err113 != nil {
-		return false, thrift.WrapTException(_write_err113)
+	if _write_err131 != nil {
+		return false, thrift.WrapTException(_write_err131)
+	}
+	return true, err
+}
+
+type snowflakedProcessorChangeRing struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err133 error
+	args := SnowflakedChangeRingArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "change_ring", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedChangeRingResult{}
+	if retval, err2 := p.handler.ChangeRing(ctx, args.Token, args.Action, args.Ring, args.Format); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unauthorized:
+			result.Denied = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *Conflict:
+			result.Conflict = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc134 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc134.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
+				_write_err133 = thrift.WrapTException(err2)
+			}
+			if _write_err133 != nil {
+				return false, thrift.WrapTException(_write_err133)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.REPLY, seqId); err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
+		_write_err133 = thrift.WrapTException(err2)
+	}
+	if _write_err133 != nil {
+		return false, thrift.WrapTException(_write_err133)
 	}
 	return true, err
 }
@@ -7827,7 +9033,7 @@ type snowflakedProcessorPutQuota struct {
 }
 
 func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err115 error
+	var _write_err135 error
 	args := SnowflakedPutQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7881,21 +9087,21 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc116 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
+			_exc136 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc116.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := _exc136.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
+				_write_err135 = thrift.WrapTException(err2)
 			}
-			if _write_err115 != nil {
-				return false, thrift.WrapTException(_write_err115)
+			if _write_err135 != nil {
+				return false, thrift.WrapTException(_write_err135)
 			}
 			return true, err
 		}
@@ -7904,19 +9110,19 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
+		_write_err135 = thrift.WrapTException(err2)
 	}
-	if _write_err115 != nil {
-		return false, thrift.WrapTException(_write_err115)
+	if _write_err135 != nil {
+		return false, thrift.WrapTException(_write_err135)
 	}
 	return true, err
 }
@@ -7926,7 +9132,7 @@ type snowflakedProcessorDeleteQuota struct {
 }
 
 func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err117 error
+	var _write_err137 error
 	args := SnowflakedDeleteQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7982,40 +9188,40 @@ func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc118 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
+			_exc138 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc118.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := _exc138.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
+				_write_err137 = thrift.WrapTException(err2)
 			}
-			if _write_err117 != nil {
-				return false, thrift.WrapTException(_write_err117)
+			if _write_err137 != nil {
+				return false, thrift.WrapTException(_write_err137)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
+		_write_err137 = thrift.WrapTException(err2)
 	}
-	if _write_err117 != nil {
-		return false, thrift.WrapTException(_write_err117)
+	if _write_err137 != nil {
+		return false, thrift.WrapTException(_write_err137)
 	}
 	return true, err
 }
@@ -8025,7 +9231,7 @@ type snowflakedProcessorTraceID struct {
 }
 
 func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err119 error
+	var _write_err139 error
 	args := SnowflakedTraceIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8079,21 +9285,21 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc120 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
+			_exc140 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc120.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := _exc140.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
+				_write_err139 = thrift.WrapTException(err2)
 			}
-			if _write_err119 != nil {
-				return false, thrift.WrapTException(_write_err119)
+			if _write_err139 != nil {
+				return false, thrift.WrapTException(_write_err139)
 			}
 			return true, err
 		}
@@ -8102,19 +9308,19 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
+		_write_err139 = thrift.WrapTException(err2)
 	}
-	if _write_err119 != nil {
-		return false, thrift.WrapTException(_write_err119)
+	if _write_err139 != nil {
+		return false, thrift.WrapTException(_write_err139)
 	}
 	return true, err
 }
@@ -8124,7 +9330,7 @@ type snowflakedProcessorReadLedger struct {
 }
 
 func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err121 error
+	var _write_err141 error
 	args := SnowflakedReadLedgerArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8178,21 +9384,21 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc122 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
+			_exc142 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc122.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := _exc142.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
+				_write_err141 = thrift.WrapTException(err2)
 			}
-			if _write_err121 != nil {
-				return false, thrift.WrapTException(_write_err121)
+			if _write_err141 != nil {
+				return false, thrift.WrapTException(_write_err141)
 			}
 			return true, err
 		}
@@ -8201,19 +9407,19 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.REPLY, seqId); err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
+		_write_err141 = thrift.WrapTException(err2)
 	}
-	if _write_err121 != nil {
-		return false, thrift.WrapTException(_write_err121)
+	if _write_err141 != nil {
+		return false, thrift.WrapTException(_write_err141)
 	}
 	return true, err
 }
@@ -8551,13 +9757,13 @@ func (p *SnowflakedGetIdsResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem123 int64
+		var _elem143 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem123 = v
+			_elem143 = v
 		}
-		p.Success = append(p.Success, _elem123)
+		p.Success = append(p.Success, _elem143)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9654,13 +10860,13 @@ func (p *SnowflakedLookupManyArgs) ReadField2(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem124 string
+		var _elem144 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem124 = v
+			_elem144 = v
 		}
-		p.Keys = append(p.Keys, _elem124)
+		p.Keys = append(p.Keys, _elem144)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -9871,13 +11077,13 @@ func (p *SnowflakedLookupManyResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem125 string
+		var _elem145 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem125 = v
+			_elem145 = v
 		}
-		p.Success = append(p.Success, _elem125)
+		p.Success = append(p.Success, _elem145)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10333,13 +11539,13 @@ func (p *SnowflakedLookupReplicasResult) ReadField0(ctx context.Context, iprot t
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem126 string
+		var _elem146 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem126 = v
+			_elem146 = v
 		}
-		p.Success = append(p.Success, _elem126)
+		p.Success = append(p.Success, _elem146)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10834,6 +12040,810 @@ func (p *SnowflakedGetRingResult) String() string {
 	return fmt.Sprintf("SnowflakedGetRingResult(%+v)", *p)
 }
 
+// Attributes:
+//   - Name
+//   - Format
+type SnowflakedReadRingArgs struct {
+	Name   string `thrift:"name,1" db:"name" json:"name"`
+	Format int32  `thrift:"format,2" db:"format" json:"format"`
+}
+
+func NewSnowflakedReadRingArgs() *SnowflakedReadRingArgs {
+	return &SnowflakedReadRingArgs{}
+}
+
+func (p *SnowflakedReadRingArgs) GetName() string {
+	return p.Name
+}
+
+func (p *SnowflakedReadRingArgs) GetFormat() int32 {
+	return p.Format
+}
+func (p *SnowflakedReadRingArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Format = v
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_ring_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "format", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:format: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Format)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.format (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:format: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadRingArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - NotFound
+//   - Unavailable
+type SnowflakedReadRingResult struct {
+	Success     *Ring           `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedReadRingResult() *SnowflakedReadRingResult {
+	return &SnowflakedReadRingResult{}
+}
+
+var SnowflakedReadRingResult_Success_DEFAULT *Ring
+
+func (p *SnowflakedReadRingResult) GetSuccess() *Ring {
+	if !p.IsSetSuccess() {
+		return SnowflakedReadRingResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedReadRingResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedReadRingResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedReadRingResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedReadRingResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedReadRingResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedReadRingResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedReadRingResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedReadRingResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedReadRingResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedReadRingResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedReadRingResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedReadRingResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedReadRingResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedReadRingResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Ring{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_ring_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadRingResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadRingResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadRingResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Digest
+type SnowflakedGetRingPointsArgs struct {
+	Name   string `thrift:"name,1" db:"name" json:"name"`
+	Digest string `thrift:"digest,2" db:"digest" json:"digest"`
+}
+
+func NewSnowflakedGetRingPointsArgs() *SnowflakedGetRingPointsArgs {
+	return &SnowflakedGetRingPointsArgs{}
+}
+
+func (p *SnowflakedGetRingPointsArgs) GetName() string {
+	return p.Name
+}
+
+func (p *SnowflakedGetRingPointsArgs) GetDigest() string {
+	return p.Digest
+}
+func (p *SnowflakedGetRingPointsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Digest = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_ring_points_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "digest", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:digest: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Digest)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.digest (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:digest: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetRingPointsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - NotFound
+//   - Unavailable
+type SnowflakedGetRingPointsResult struct {
+	Success     *RingPoints     `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedGetRingPointsResult() *SnowflakedGetRingPointsResult {
+	return &SnowflakedGetRingPointsResult{}
+}
+
+var SnowflakedGetRingPointsResult_Success_DEFAULT *RingPoints
+
+func (p *SnowflakedGetRingPointsResult) GetSuccess() *RingPoints {
+	if !p.IsSetSuccess() {
+		return SnowflakedGetRingPointsResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedGetRingPointsResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedGetRingPointsResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedGetRingPointsResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedGetRingPointsResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedGetRingPointsResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedGetRingPointsResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedGetRingPointsResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedGetRingPointsResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedGetRingPointsResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedGetRingPointsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedGetRingPointsResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedGetRingPointsResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedGetRingPointsResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedGetRingPointsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &RingPoints{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_ring_points_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetRingPointsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetRingPointsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetRingPointsResult(%+v)", *p)
+}
+
 type SnowflakedListRingsArgs struct {
 }
 
@@ -10980,13 +12990,13 @@ func (p *SnowflakedListRingsResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem127 string
+		var _elem147 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem127 = v
+			_elem147 = v
 		}
-		p.Success = append(p.Success, _elem127)
+		p.Success = append(p.Success, _elem147)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11214,11 +13224,11 @@ func (p *SnowflakedListQuotasResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]*Quota, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem128 := &Quota{}
-		if err := _elem128.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem128), err)
+		_elem148 := &Quota{}
+		if err := _elem148.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem148), err)
 		}
-		p.Success = append(p.Success, _elem128)
+		p.Success = append(p.Success, _elem148)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12365,11 +14375,11 @@ func (p *SnowflakedAddRingNodesArgs) ReadField3(ctx context.Context, iprot thrif
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem129 := &RingNode{}
-		if err := _elem129.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem129), err)
+		_elem149 := &RingNode{}
+		if err := _elem149.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem149), err)
 		}
-		p.Nodes = append(p.Nodes, _elem129)
+		p.Nodes = append(p.Nodes, _elem149)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12929,13 +14939,13 @@ func (p *SnowflakedRemoveRingNodesArgs) ReadField3(ctx context.Context, iprot th
 	tSlice := make([]string, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem130 string
+		var _elem150 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem130 = v
+			_elem150 = v
 		}
-		p.Nodes = append(p.Nodes, _elem130)
+		p.Nodes = append(p.Nodes, _elem150)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13383,6 +15393,601 @@ func (p *SnowflakedRemoveRingNodesResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SnowflakedRemoveRingNodesResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Token
+//   - Action
+//   - Ring
+//   - Format
+type SnowflakedChangeRingArgs struct {
+	Token  string     `thrift:"token,1" db:"token" json:"token"`
+	Action RingAction `thrift:"action,2" db:"action" json:"action"`
+	Ring   *Ring      `thrift:"ring,3" db:"ring" json:"ring"`
+	Format int32      `thrift:"format,4" db:"format" json:"format"`
+}
+
+func NewSnowflakedChangeRingArgs() *SnowflakedChangeRingArgs {
+	return &SnowflakedChangeRingArgs{}
+}
+
+func (p *SnowflakedChangeRingArgs) GetToken() string {
+	return p.Token
+}
+
+func (p *SnowflakedChangeRingArgs) GetAction() RingAction {
+	return p.Action
+}
+
+var SnowflakedChangeRingArgs_Ring_DEFAULT *Ring
+
+func (p *SnowflakedChangeRingArgs) GetRing() *Ring {
+	if !p.IsSetRing() {
+		return SnowflakedChangeRingArgs_Ring_DEFAULT
+	}
+	return p.Ring
+}
+
+func (p *SnowflakedChangeRingArgs) GetFormat() int32 {
+	return p.Format
+}
+func (p *SnowflakedChangeRingArgs) IsSetRing() bool {
+	return p.Ring != nil
+}
+
+func (p *SnowflakedChangeRingArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Token = v
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		temp := RingAction(v)
+		p.Action = temp
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Ring = &Ring{}
+	if err := p.Ring.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Ring), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Format = v
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "change_ring_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "token", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:token: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Token)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.token (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:token: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "action", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:action: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Action)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.action (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:action: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ring", thrift.STRUCT, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:ring: ", p), err)
+	}
+	if err := p.Ring.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Ring), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:ring: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingArgs) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "format", thrift.I32, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:format: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Format)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.format (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:format: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedChangeRingArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - NotFound
+//   - Denied
+//   - Unavailable
+//   - Conflict
+type SnowflakedChangeRingResult struct {
+	Success     *Ring           `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Denied      *Unauthorized   `thrift:"denied,3" db:"denied" json:"denied,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+	Conflict    *Conflict       `thrift:"conflict,5" db:"conflict" json:"conflict,omitempty"`
+}
+
+func NewSnowflakedChangeRingResult() *SnowflakedChangeRingResult {
+	return &SnowflakedChangeRingResult{}
+}
+
+var SnowflakedChangeRingResult_Success_DEFAULT *Ring
+
+func (p *SnowflakedChangeRingResult) GetSuccess() *Ring {
+	if !p.IsSetSuccess() {
+		return SnowflakedChangeRingResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedChangeRingResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedChangeRingResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedChangeRingResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedChangeRingResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedChangeRingResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedChangeRingResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedChangeRingResult_Denied_DEFAULT *Unauthorized
+
+func (p *SnowflakedChangeRingResult) GetDenied() *Unauthorized {
+	if !p.IsSetDenied() {
+		return SnowflakedChangeRingResult_Denied_DEFAULT
+	}
+	return p.Denied
+}
+
+var SnowflakedChangeRingResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedChangeRingResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedChangeRingResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var SnowflakedChangeRingResult_Conflict_DEFAULT *Conflict
+
+func (p *SnowflakedChangeRingResult) GetConflict() *Conflict {
+	if !p.IsSetConflict() {
+		return SnowflakedChangeRingResult_Conflict_DEFAULT
+	}
+	return p.Conflict
+}
+func (p *SnowflakedChangeRingResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedChangeRingResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedChangeRingResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedChangeRingResult) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
+func (p *SnowflakedChangeRingResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedChangeRingResult) IsSetConflict() bool {
+	return p.Conflict != nil
+}
+
+func (p *SnowflakedChangeRingResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Ring{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Denied = &Unauthorized{}
+	if err := p.Denied.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Denied), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Conflict = &Conflict{}
+	if err := p.Conflict.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Conflict), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "change_ring_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedChangeRingResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:denied: ", p), err)
+		}
+		if err := p.Denied.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Denied), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:denied: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetConflict() {
+		if err := oprot.WriteFieldBegin(ctx, "conflict", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:conflict: ", p), err)
+		}
+		if err := p.Conflict.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Conflict), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:conflict: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedChangeRingResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedChangeRingResult(%+v)", *p)
 }
 
 // Attributes:

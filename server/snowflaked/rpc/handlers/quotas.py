@@ -8,14 +8,13 @@ from typing import Any
 from snowflaked.base.errors import UserError
 from snowflaked.limits.quota import Quota, check_subject, make_quota
 from snowflaked.limits.quotas import Quotas
+from snowflaked.store.documents import Document
 from snowflaked_client._common.wire.idl import load_idl
-from snowflaked_client.errors import Conflict, InvalidRequest, NotFound, Unavailable
-
-MAX_TRIES = 20
+from snowflaked_client.errors import InvalidRequest, NotFound, Unavailable
 
 
 class QuotaHandlers:
-    """Answers the IDL's quota calls. The last change wins, so a conflict in the store is retried."""
+    """Answers the IDL's quota calls. The last change wins."""
 
     def __init__(self, quotas: Quotas) -> None:
         self._quotas = quotas
@@ -40,19 +39,19 @@ class QuotaHandlers:
             checked = make_quota(
                 useragent, {field.name: getattr(quota, field.name) for field in fields(Quota)}
             )
-        for _ in range(MAX_TRIES):
-            current = await self._store.read(useragent)
-            with contextlib.suppress(Conflict):
-                await self._store.write(useragent, asdict(checked), current.version if current else 0)
-                return _to_wire(useragent, checked, "stored")
-        raise _contended(useragent)
+
+        async def body(_: Document | None) -> dict[str, Any]:
+            return asdict(checked)
+
+        await self._store.update(useragent, body)
+        return _to_wire(useragent, checked, "stored")
 
     async def delete_quota(self, useragent: str) -> None:
         """Deletes a stored quota. Raises NotFound if there is none."""
         with _as_invalid_request():
             check_subject(useragent)
-        for _ in range(MAX_TRIES):
-            current = await self._store.read(useragent)
+
+        async def deleted(current: Document | None) -> None:
             if current is None:
                 raise NotFound(
                     f"The quota for {useragent} comes from this server's settings. Remove it there and"
@@ -60,17 +59,12 @@ class QuotaHandlers:
                     if useragent in self._quotas.configured
                     else f"There is no stored quota for {useragent}. `snowflaked quota list` shows them all."
                 )
-            with contextlib.suppress(Conflict):
-                return await self._store.delete(useragent, current.version)
-        raise _contended(useragent)
+
+        await self._store.update(useragent, deleted)
 
 
 def _to_wire(useragent: str, quota: Quota, source: str) -> Any:
     return load_idl().Quota(useragent=useragent, **vars(quota), source=source)
-
-
-def _contended(useragent: str) -> Unavailable:
-    return Unavailable(f"Others keep changing the quota for {useragent}. Try again.")
 
 
 @contextlib.contextmanager

@@ -1,10 +1,14 @@
 """The ring calls."""
 
-from collections.abc import Awaitable, Callable, Iterator
+import sys
+from array import array
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
-from snowflaked.rings.editor import Versioned
+from snowflaked.rings.catalog import Built
+from snowflaked.rings.editor import Versioned, as_request, check_format
 from snowflaked.rings.service import RingService
+from snowflaked.rings.spec import Change, weights_by_name
 from snowflaked_client._common.wire.idl import load_idl
 from snowflaked_client.errors import InvalidRequest
 
@@ -18,7 +22,6 @@ class RingHandlers:
         self._service = service
         self._editor = service.editor
         self._idl = load_idl()
-        self._algorithms: dict[int, str] = self._idl.RingAlgorithm._VALUES_TO_NAMES
 
     def lookup(self, ring: str, key: str) -> str | Awaitable[str]:
         """Returns the node that owns a key."""
@@ -33,39 +36,80 @@ class RingHandlers:
         return await self._service.lookup_replicas(ring, key, count)
 
     def get_ring(self, name: str) -> Any:
-        """Returns a ring's nodes, settings and version."""
-        return self._when_built(name, lambda: self._to_wire(name, self._service.get(name)))
+        """Returns the nodes, settings and version of a ring of format 1."""
+        return self.read_ring(name, 1)
+
+    def read_ring(self, name: str, format: int) -> Any:
+        """Returns a ring's nodes, settings and version, unless it is of a newer format."""
+
+        def to_wire(built: Built) -> Any:
+            check_format(name, built.continuum.spec, format)
+            return self._to_wire(name, Versioned(built.continuum.spec, built.document.version))
+
+        return self.with_ring(name, to_wire)
+
+    def get_ring_points(self, name: str, digest: str | None = None) -> Any:
+        """Returns a ring's points, unless the caller has them."""
+        return self.with_ring(name, lambda built: self._points(built, digest))
+
+    def with_ring(self, name: str, read: Callable[[Built], T]) -> T | Awaitable[T]:
+        """Reads a ring once it is built."""
+        return self._when_built(name, lambda: read(self._service.find(name)))
 
     def list_rings(self) -> list[str]:
         """Returns the names of all rings."""
         return self._service.names()
 
     async def put_ring(self, ring: Any) -> Any:
-        """Creates or replaces a ring, and returns it as stored."""
-        if ring.nodes is None:
-            raise InvalidRequest(
-                "The field 'nodes' is missing, or has another type than in the IDL. Give at least one node."
-            )
-        if ring.algorithm is not None and ring.algorithm not in self._algorithms:
-            known = ", ".join(f"{name} ({number})" for number, name in self._algorithms.items())
-            raise InvalidRequest(f"{ring.algorithm} is not an algorithm. Use {known}.")
-        algorithm = None if ring.algorithm is None else self._algorithms[ring.algorithm].lower()
-        stored = await self._editor.put(
-            ring.name or "", _pairs(ring.nodes), algorithm, ring.virtual_nodes, ring.version
-        )
-        return self._to_wire(ring.name, stored)
+        """Creates or replaces a ring of format 1, and returns it as stored."""
+        return await self.change_ring(self._idl.RingAction.PUT, ring, 1)
+
+    async def add_ring_nodes(self, name: str, nodes: list[Any]) -> Any:
+        """Adds nodes to a ring of format 1 or sets their weights, and returns the ring."""
+        return await self.change_ring(self._idl.RingAction.ADD, self._idl.Ring(name, nodes), 1)
+
+    async def remove_ring_nodes(self, name: str, nodes: list[str]) -> Any:
+        """Removes nodes from a ring of format 1, and returns the ring."""
+        ring = self._idl.Ring(name, list(map(self._idl.RingNode, nodes)))
+        return await self.change_ring(self._idl.RingAction.REMOVE, ring, 1)
+
+    async def change_ring(self, action: int, ring: Any, format: int) -> Any:
+        """Changes a ring, unless the result is of a newer format, and returns it as stored."""
+        name, change = ring.name or "", self._change(ring)
+        match _enum_name(self._idl.RingAction, action, "an action"):
+            case "put":
+                stored = await self._editor.put(name, change, ring.version, format)
+            case "add":
+                stored = await self._editor.add_nodes(name, change, format)
+            case "remove":
+                stored = await self._editor.remove_nodes(name, change.nodes or (), format)
+            case _:
+                stored = await self._editor.update_nodes(
+                    name, Change(down=change.down, zones=change.zones), format
+                )
+        return self._to_wire(name, stored)
 
     async def delete_ring(self, name: str, version: int | None = None) -> None:
         """Deletes a ring. Version 0, like None, matches any version."""
         await self._editor.delete(name, version or None)
 
-    async def add_ring_nodes(self, name: str, nodes: list[Any]) -> Any:
-        """Adds nodes or sets their weights, and returns the ring."""
-        return self._to_wire(name, await self._editor.add_nodes(name, _pairs(nodes)))
-
-    async def remove_ring_nodes(self, name: str, nodes: list[str]) -> Any:
-        """Removes nodes, and returns the ring."""
-        return self._to_wire(name, await self._editor.remove_nodes(name, nodes))
+    def _change(self, ring: Any) -> Change:
+        if ring.nodes is None:
+            raise InvalidRequest(
+                "The field 'nodes' is missing, or has another type than in the IDL. Give at least one node."
+            )
+        with as_request():
+            weights = weights_by_name((n.name or "", 1 if n.weight is None else n.weight) for n in ring.nodes)
+        return Change(
+            weights,
+            None
+            if ring.algorithm is None
+            else _enum_name(self._idl.RingAlgorithm, ring.algorithm, "an algorithm"),
+            ring.virtual_nodes,
+            ring.hash_tag,
+            {node.name: node.down for node in ring.nodes if node.down is not None},
+            {node.name: node.zone for node in ring.nodes if node.zone is not None},
+        )
 
     def _when_built(self, ring: str, read: Callable[[], T]) -> T | Awaitable[T]:
         """Reads at once if it can: an awaitable costs the connection a task."""
@@ -76,14 +120,45 @@ class RingHandlers:
         return read()
 
     def _to_wire(self, name: str, ring: Versioned) -> Any:
+        spec = ring.spec
         return self._idl.Ring(
             name=name,
-            nodes=[self._idl.RingNode(node, weight) for node, weight in ring.spec.nodes.items()],
-            algorithm=getattr(self._idl.RingAlgorithm, ring.spec.algorithm.upper()),
-            virtual_nodes=ring.spec.virtual_nodes,
+            nodes=[
+                self._idl.RingNode(node, weight, node in spec.down or None, spec.zones.get(node))
+                for node, weight in spec.nodes.items()
+            ],
+            algorithm=getattr(self._idl.RingAlgorithm, spec.algorithm.upper()),
+            virtual_nodes=spec.virtual_nodes,
             version=ring.version,
+            hash_tag=spec.hash_tag,
+        )
+
+    def _points(self, built: Built, known_digest: str | None) -> Any:
+        continuum, spec = built.continuum, built.continuum.spec
+        head = {"digest": built.digest, "changed_ms": built.document.changed_ms}
+        if built.digest == known_digest:
+            return self._idl.RingPoints(**head)
+        return self._idl.RingPoints(
+            **head,
+            version=built.document.version,
+            key_hash=continuum.algorithm.key_hash,
+            hash_tag=spec.hash_tag,
+            nodes=[self._idl.RingNode(n, spec.nodes[n], zone=spec.zones.get(n)) for n in continuum.names],
+            points=_big_endian("I", continuum.points),
+            owners=_big_endian("H", continuum.owners),
         )
 
 
-def _pairs(nodes: list[Any]) -> Iterator[tuple[str, int]]:
-    return ((node.name or "", 1 if node.weight is None else node.weight) for node in nodes)
+def _enum_name(enum: Any, number: int, what: str) -> str:
+    names: Mapping[int, str] = enum._VALUES_TO_NAMES
+    if number not in names:
+        known = ", ".join(f"{name} ({number})" for number, name in names.items())
+        raise InvalidRequest(f"{number} is not {what}. Use {known}.")
+    return names[number].lower()
+
+
+def _big_endian(typecode: str, numbers: Sequence[int]) -> bytes:
+    copy = array(typecode, numbers)
+    if sys.byteorder == "little":
+        copy.byteswap()
+    return copy.tobytes()
