@@ -1,0 +1,2 @@
+/** The calls, their arguments and their errors. Not public API. */
+package snowflaked.client.internal.api;

@@ -1,0 +1,2 @@
+/** Sockets, TLS, DNS and threads. Not public API. */
+package snowflaked.client.internal.io;
