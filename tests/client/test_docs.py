@@ -1,4 +1,4 @@
-"""Runs the programs of docs/python-client.md as they are printed, but for the addresses."""
+"""Runs the programs of client/python/README.md as they are printed, but for the addresses."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from harness.server import clean_environment
 from manual.blocks import blocks_run_by
 from snowflaked_client import Client
 
-PROGRAMS = blocks_run_by("docs/python-client.md", "tests/client/test_docs.py")
+PROGRAMS = blocks_run_by("client/python/README.md", "tests/client/test_docs.py")
 
 
 @pytest.fixture
@@ -78,7 +78,9 @@ with Session(engine) as session:
     assert is_new(stored) and is_new(from_pickle)
 
 
-def test_the_django_recipe_migrates_once_and_serves_ids_as_strings(python, program, is_new, tmp_path):
+@pytest.fixture
+def django(python, program, tmp_path):
+    """Makes the recipe's project. Gives a function that runs code in its shell."""
     python("-m", "django", "startproject", "mysite", ".")
     (tmp_path / "shop").mkdir()
     (tmp_path / "shop/__init__.py").touch()
@@ -87,9 +89,13 @@ def test_the_django_recipe_migrates_once_and_serves_ids_as_strings(python, progr
     with (tmp_path / "mysite/settings.py").open("a") as settings:
         settings.write(program("# mysite/settings.py"))
         settings.write("INSTALLED_APPS += ['rest_framework', 'shop']\nALLOWED_HOSTS = ['testserver']\n")
+    return lambda code: python("manage.py", "shell", "-v", "0", "-c", code)
 
+
+def test_the_django_recipe_migrates_once_and_serves_ids_as_strings(python, django, is_new, tmp_path):
     python("manage.py", "makemigrations", "shop")
-    assert "default=snowflaked_client.new_id" in (tmp_path / "shop/migrations/0001_initial.py").read_text()
+    migration = (tmp_path / "shop/migrations/0001_initial.py").read_text()
+    assert "snowflaked_client.django.IdField(primary_key=True, serialize=False)" in migration
     session = """
 import json
 from django.core.management import call_command
@@ -99,9 +105,70 @@ call_command("migrate", "shop", verbosity=0)
 made = [APIClient().post("/orders/", {"item": item}).json() for item in ("tea", "milk")]
 print(json.dumps([made, APIClient().get("/orders/").json()]))
 """
-    made, listed = json.loads(python("manage.py", "shell", "-v", "0", "-c", session))
+    made, listed = json.loads(django(session))
     assert made == listed and [order["item"] for order in listed] == ["tea", "milk"]
     assert all(isinstance(order["id"], str) and is_new(order["id"]) for order in made)
+
+
+def test_django_needs_a_server_only_to_save_rows(python, django, relay, tmp_path):
+    with (tmp_path / "shop/models.py").open("a") as models:
+        models.write("""
+from django.contrib.auth.models import AbstractUser
+class User(AbstractUser):
+    id = IdField(primary_key=True)
+    number = IdField(unique=True)
+class Gift(Order):
+    pass
+""")
+    with (tmp_path / "mysite/settings.py").open("a") as settings:
+        settings.write(f"AUTH_USER_MODEL = 'shop.User'\nsnowflaked_client.configure({relay.address!r})\n")
+    django("""
+from django.core.management import call_command
+from django.forms import modelform_factory
+from shop.models import Order
+for command in (["check"], ["makemigrations", "shop"], ["migrate"]):
+    call_command(*command)
+form = modelform_factory(Order, fields="__all__")
+assert "item" in str(form()) and form({"item": "tea"}).is_valid()
+Order(item="tea").full_clean()
+Order.objects.create(id=7)
+""")
+    assert not relay.calls
+
+    django("""
+from django.db import connection
+from django.test.utils import CaptureQueriesContext
+from shop.models import Gift, Order, User
+made = Order.objects.bulk_create(Order() for _ in range(1000))
+with CaptureQueriesContext(connection) as queries:
+    made.append(Order.objects.create())
+assert [query["sql"].split()[0] for query in queries] == ["INSERT"]
+made.append(Gift.objects.create())
+made[0].save()
+assert [7] + [order.pk for order in made] == list(Order.objects.order_by("id").values_list("id", flat=True))
+user = User.objects.create(username="a")
+user.save()
+assert made[-1].pk < user.id < user.number == User.objects.get().number
+""")
+    assert relay.methods == ["describe", "get_id", *["get_ids"] * 5, *["get_id"] * 4]
+
+
+def test_django_keeps_bulk_inserts_within_a_small_quota_and_apart_across_a_fork(django, server, name):
+    with Client(server.address, admin_token=server.admin_token) as admin:
+        admin.put_quota(name, 2000, burst_s=0.005, max_wait_ms=20)
+        django(f"""
+import os, snowflaked_client
+from shop.models import Order
+snowflaked_client.configure(useragent={name!r})
+key = lambda: Order._meta.pk.get_pk_value_on_save(None)  # as in an INSERT that an error cut short
+key(), key()
+reading, writing = os.pipe()
+if not os.fork():
+    os.write(writing, key().to_bytes(8))
+    os._exit(0)
+assert len({{int.from_bytes(os.read(reading, 8)), *(key() for _ in range(300))}}) == 301
+""")
+        admin.delete_quota(name)
 
 
 @pytest.mark.parametrize("faked", [False, True])

@@ -43,3 +43,7 @@ def test_the_names_in_released_pickles_and_migrations_still_load(module, names):
         assert pickle.loads(f"csnowflaked_client{module}\n{name}\n.".encode()) is getattr(
             snowflaked_client, name
         )
+
+
+def test_new_id_is_written_into_migrations_and_pickles_by_its_public_name():
+    assert b"csnowflaked_client\nnew_id\n" in pickle.dumps(snowflaked_client.new_id, 0)
