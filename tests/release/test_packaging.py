@@ -77,7 +77,7 @@ def find_python(version):
 def client_alone(tmp_path_factory):
     """The manual's two commands: the first on Python 3.12, and the one with ZooKeeper on the oldest."""
     home = tmp_path_factory.mktemp("client")
-    requirements = re.findall(r'^pip install "(.+)"', (ROOT / "docs/python-client.md").read_text(), re.M)
+    requirements = re.findall(r'^pip install "(.+)"', (ROOT / "client/python/README.md").read_text(), re.M)
 
     def install(version, requirement):
         run(find_python(version), "-m", "venv", "--without-pip", version, cwd=home)
