@@ -116,20 +116,10 @@ func (c *Caller) identify(ctx context.Context, srv *server, conn Conn, until tim
 	}
 	id, rivals := c.identities.add(srv, reply.Info)
 	for _, rival := range rivals {
-		now := time.Now()
-		info := askAgain(ctx, rival, now.Add(until.Sub(now)/2)) // a frozen rival leaves time for the call
-		if ctx.Err() != nil {
-			return api.TimedOut
+		rival := rival
+		if err := c.detached(ctx, until, func() error { return c.confirm(rival, id) }); err != nil {
+			return err
 		}
-		if info == nil || clash(info, id.info) == nil {
-			rival.forgotten.Store(true)
-			continue
-		}
-		m := &mismatch{[2]*identity{rival, id}, clash(info, id.info), time.Now().Add(recheckEvery)}
-		if c.identities.mismatch.CompareAndSwap(nil, m) {
-			c.settings.Logf("snowflaked: %v", m.err)
-		}
-		return m.err
 	}
 	if id.info.Ready { // or else it may take a slot later, and is asked again
 		peer.cleared = id
@@ -137,18 +127,18 @@ func (c *Caller) identify(ctx context.Context, srv *server, conn Conn, until tim
 	return nil
 }
 
-// askAgain returns what a server says now, or nil if it cannot be reached.
-func askAgain(ctx context.Context, id *identity, until time.Time) *idl.ServerInfo {
-	for i := 0; i < reachTries; i++ {
-		reply, err := id.via.pool.CallOnce(ctx, until, api.Describe)
-		if err != nil {
-			break
-		}
-		if reply.Info.Address == id.info.Address {
-			return reply.Info
-		}
+// confirm returns the mismatch if the earlier server still clashes with the later one, or else forgets it.
+func (c *Caller) confirm(earlier, later *identity) error {
+	info := c.askAgain(earlier)
+	if info == nil || clash(info, later.info) == nil {
+		earlier.forgotten.Store(true)
+		return nil
 	}
-	return nil
+	m := &mismatch{[2]*identity{earlier, later}, clash(info, later.info), time.Now().Add(recheckEvery)}
+	if c.identities.mismatch.CompareAndSwap(nil, m) {
+		c.settings.Logf("snowflaked: %v", m.err)
+	}
+	return m.err
 }
 
 // recheckMismatch returns the error of a mismatch that still holds. Once a second, one call asks both servers.
@@ -161,11 +151,15 @@ func (c *Caller) recheckMismatch(ctx context.Context, now time.Time, b budget) e
 	if now.Before(m.recheckAt) || !c.identities.mismatch.CompareAndSwap(m, next) {
 		return m.err
 	}
-	var infos [2]*idl.ServerInfo
-	for i, id := range m.pair {
-		infos[i] = askAgain(ctx, id, time.Now().Add(b.total/5))
+	if c.detached(ctx, b.deadline, func() error { return c.recheck(next) }) != nil {
+		return m.err
 	}
-	if ctx.Err() != nil || infos[0] != nil && infos[1] != nil && clash(infos[0], infos[1]) != nil {
+	return nil
+}
+
+func (c *Caller) recheck(m *mismatch) error {
+	infos := [2]*idl.ServerInfo{c.askAgain(m.pair[0]), c.askAgain(m.pair[1])}
+	if infos[0] != nil && infos[1] != nil && clash(infos[0], infos[1]) != nil {
 		return m.err
 	}
 	for i, id := range m.pair {
@@ -176,4 +170,40 @@ func (c *Caller) recheckMismatch(ctx context.Context, now time.Time, b budget) e
 	}
 	c.identities.mismatch.Store(nil)
 	return nil
+}
+
+// askAgain returns what a server says now, or nil if it cannot be reached. It takes half of an attempt, so
+// that a frozen server leaves time for the call.
+func (c *Caller) askAgain(id *identity) *idl.ServerInfo {
+	allowed := c.settings.AttemptTimeout
+	if allowed == 0 {
+		allowed = c.settings.Timeout / 5
+	}
+	until := time.Now().Add(allowed / 2)
+	for i := 0; i < reachTries; i++ {
+		reply, err := id.via.pool.CallOnce(c.life, until, api.Describe)
+		if err != nil {
+			break
+		}
+		if reply.Info.Address == id.info.Address {
+			return reply.Info
+		}
+	}
+	return nil
+}
+
+// detached waits for a check that goes on if its caller leaves. Otherwise a caller with a short deadline would
+// take a server that clashes for one that is gone.
+func (c *Caller) detached(ctx context.Context, until time.Time, check func() error) error {
+	result := make(chan error, 1)
+	c.life.Go(func() { result <- check() })
+	ctx, cancel := context.WithDeadline(ctx, until)
+	defer cancel()
+	select {
+	case err := <-result:
+		return err
+	case <-ctx.Done():
+	case <-c.life.Done():
+	}
+	return api.TimedOut
 }

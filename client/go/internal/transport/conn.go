@@ -112,13 +112,16 @@ func (c *conn) exchange() error {
 	binary.BigEndian.PutUint32(request, uint32(len(request)-headerBytes))
 
 	defer c.endWatch()
-	c.socket.SetDeadline(c.until)
-	if c.ctx.Done() != nil {
-		if len(request) > smallRequest {
-			c.beginWatch()
-		} else if soon := time.Now().Add(watchAfter); soon.Before(c.until) {
-			c.socket.SetReadDeadline(soon)
-		}
+	mayCancel, small := c.ctx.Done() != nil, len(request) <= smallRequest
+	readUntil := c.until
+	if soon := time.Now().Add(watchAfter); mayCancel && small && soon.Before(readUntil) {
+		readUntil = soon
+	}
+	// Each deadline is set once, because moving one back makes the runtime wake a thread.
+	c.socket.SetWriteDeadline(c.until)
+	c.socket.SetReadDeadline(readUntil)
+	if mayCancel && !small {
+		c.beginWatch()
 	}
 	if _, err := c.stream.Write(request); err != nil {
 		return err

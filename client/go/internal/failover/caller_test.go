@@ -1,0 +1,124 @@
+package failover
+
+import (
+	"context"
+	"testing"
+	"time"
+
+	"snowflaked.invalid/snowflaked/internal/api"
+)
+
+const ms = time.Millisecond
+
+func TestAttemptTime(t *testing.T) {
+	now := time.Now()
+	for _, test := range []struct {
+		addresses               int
+		option, total, left, is time.Duration
+	}{
+		{3, 0, 5000 * ms, 5000 * ms, 1000 * ms},
+		{1, 0, 5000 * ms, 5000 * ms, 2500 * ms},
+		{1, 0, 5000 * ms, 1200 * ms, 1000 * ms},
+		{3, 0, 500 * ms, 500 * ms, 250 * ms},
+		{3, 0, 20 * ms, 20 * ms, 100 * ms},
+		{3, 400 * ms, 500 * ms, 500 * ms, 400 * ms},
+	} {
+		c := Caller{settings: Settings{Timeout: 5 * time.Second, AttemptTimeout: test.option}}
+		if got := c.attemptTime(budget{now.Add(test.left), test.total}, test.addresses, now); got != test.is {
+			t.Errorf("%+v: got %v", test, got)
+		}
+	}
+}
+
+func TestHowLongAServerIsAvoided(t *testing.T) {
+	for _, test := range []struct {
+		err           error
+		took, avoided time.Duration
+	}{
+		{api.TimedOut, 5 * ms, 0},
+		{api.TimedOut, 50 * ms, avoidFirst},
+		{api.TimedOut, 150 * ms, avoidSilentFirst},
+		{refused, 0, avoidFirst},
+		{api.Errorf(api.ErrUnavailable, ""), 0, avoidFirst},
+		{api.Errorf(api.ErrRateLimited, ""), 0, 0},
+		{api.Errorf(api.ErrUnsupportedCall, ""), 0, 0},
+	} {
+		c, _ := start(t, Settings{Servers: []string{"a"}})
+		srv, began := c.servers.all[0], time.Now()
+		for i := 0; i < 3; i++ { // attempts that fail together count once
+			c.record(context.Background(), srv, api.Call{}, began, began.Add(test.took), time.Second, test.err)
+		}
+		if srv.avoidFor != test.avoided {
+			t.Errorf("%+v: avoided for %v", test, srv.avoidFor)
+		}
+	}
+}
+
+func TestOneCallProbesAnAvoidedServer(t *testing.T) {
+	c, _ := start(t, Settings{Servers: []string{"a", "b"}})
+	s, now := c.servers, time.Now()
+	chosen := func(at time.Time) (addresses string) {
+		for i := 0; i < 4; i++ {
+			addresses += s.choose(s.all, at, false).address
+		}
+		return addresses
+	}
+	s.finish(s.choose(s.all, now, false), now, now, failed, refused)
+	if got := chosen(now) + " " + chosen(now.Add(avoidFirst)); got != "bbbb abbb" {
+		t.Errorf("chose %s", got)
+	}
+}
+
+func TestRefusalIsWaitedOutOnlyIfItEndsInTime(t *testing.T) {
+	now, all := time.Now(), []*server{{}}
+	for wait, goesOn := range map[time.Duration]bool{time.Second: true, time.Hour: false} {
+		f := failures{deadline: now.Add(time.Minute), waits: true}
+		for i := 1; i <= quickRefusals; i++ {
+			f.add(all[0], &api.Error{Kind: api.ErrUnavailable, RetryAfter: wait}, now, false)
+			if _, next := f.due(all, now); next.IsZero() == (goesOn || i < quickRefusals) {
+				t.Errorf("after %d refusals for %v, the next attempt is at %v", i, wait, next)
+			}
+		}
+	}
+}
+
+func TestFailFastAsksEveryServerBeforeItGivesUp(t *testing.T) {
+	c, w := start(t, Settings{Servers: []string{"a", "b"}, FailFast: true})
+	w.nodes["a"].err = refused
+	mustID(t, c)
+	w.nodes["a"].err, w.nodes["b"].err = nil, refused
+	mustID(t, c) // from a, which is still being avoided
+
+	w.nodes["a"].err = refused
+	_, err := c.ID(context.Background())
+	wantKind(t, err, api.ErrUnavailable)
+	w.nodes["b"].err = nil
+	eventually(t, "a probe of b", func() bool {
+		_, err := c.ID(context.Background())
+		return err == nil
+	})
+}
+
+func TestReplacedServerIsNoMismatchUnlessItComesBack(t *testing.T) {
+	c, w := start(t, Settings{Servers: []string{"a", "b"}})
+	mustID(t, c)
+	w.nodes["a"].err, w.nodes["b"].worker = refused, 0
+	mustID(t, c)
+	w.nodes["a"].err = nil
+	_, err := c.ID(context.Background()) // on the connection that a had before
+	wantKind(t, err, api.ErrServerMismatch)
+}
+
+func TestShortContextDoesNotHideAMismatch(t *testing.T) {
+	c, w := start(t, Settings{Servers: []string{"a", "b"}})
+	w.nodes["a"].slowDial, w.nodes["b"].worker = 4*time.Second, 0
+	mustID(t, c)
+	ctx, cancel := context.WithTimeout(context.Background(), 10*time.Second)
+	defer cancel()
+	_, err := c.ID(ctx)
+	wantKind(t, err, api.ErrServerMismatch)
+
+	c.identities.mismatch.Load().recheckAt = time.Now()
+	_, err = c.ID(ctx)
+	wantKind(t, err, api.ErrServerMismatch)
+}
