@@ -25,8 +25,9 @@ PARTS: dict[str, tuple[list[str], list[str]]] = {
     ),
     "fast": (
         [
-            *(f"rpc.fast.{name}" for name in ("batch", "get_id", "lookup", "path", "pattern")),
-            "rpc.connection data_received receive eof_received finish abort _advance",
+            *(f"rpc.fast.{name}" for name in ("get_id", "lookup", "path", "pattern")),
+            "rpc.connection data_received eof_received finish abort _advance",
+            "rpc.transport.poller",
         ],
         ["tests/rpc/test_batch.py", "tests/rpc/test_patterns.py"],
     ),

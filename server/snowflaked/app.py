@@ -68,7 +68,7 @@ class _App:
         ids = IdFeature(status, quotas.quotas)
 
         self._features: list[Feature] = [ids, leases, ledger, rings, quotas, certificates]
-        self._fast_path = FastPath(ids.calls.take_now, rings.service.lookup)
+        self._fast_path = FastPath(ids.calls, rings.service.lookup)
 
     async def serve(self) -> None:
         """Takes the features through their phases, and serves until a signal arrives."""

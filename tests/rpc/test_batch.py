@@ -19,12 +19,12 @@ from snowflaked.rpc import connection as connection_module
 from snowflaked.rpc.api_port import ApiPort, Limits
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
-from snowflaked.rpc.fast import batch
 from snowflaked.rpc.fast.path import FastPath
 from snowflaked.rpc.handlers.ids import IdHandlers
 from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
 from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.rpc.transport import poller
 from snowflaked.store.local import LocalStore
 from wire import DIALECTS, FRAMED, call, read_reply
 
@@ -44,10 +44,11 @@ class Scene:
         quotas, rings = Quotas({}, LocalStore(directory)), RingService(LocalStore(directory))
         ids = IdHandlers(self.issuer, quotas, None)
         handlers = [ids, RingHandlers(rings), QuotaHandlers(quotas), LedgerHandlers(None, self.issuer)]
-        self.path = FastPath(ids.take_now, rings.lookup)
+        self.path = FastPath(ids, rings.lookup)
         self.listener = socket.socket()
         limits = Limits(99, 1 << 24, 9, 9)
         self.server = ApiPort(self.listener, Dispatcher(handlers, None), self.path, None, limits)
+        self.poller = poller.Poller(self.path.sample)
         self.callers = []
 
     async def connect(self, *dialects):
@@ -55,18 +56,13 @@ class Scene:
         callers = [Caller(dialect) for dialect in dialects]
         self.callers += callers
         for caller in callers:
-            caller.transport, caller.connection = await asyncio.get_running_loop().connect_accepted_socket(
-                lambda: Connection(self.server), caller.far
-            )
+            caller.connection = Connection(self.server)
+            caller.transport = self.poller.adopt(caller.far, ("test", 0), caller.connection)
             caller.ask()
             caller.ask()
         await turn()
         assert all(len(caller.ids()) == 2 for caller in callers)
         return callers
-
-    def open_batch(self, caller):
-        caller.ask()
-        assert self.server.batch.is_open and len(caller.ids()) == 1
 
 
 class Caller:
@@ -84,7 +80,7 @@ class Caller:
         return call(name, *(arguments or ["a"]), dialect=self.dialect, seqid=self.asked)
 
     def ask(self, *what):
-        self.connection.data_received(self.message(*what))
+        self.near.sendall(self.message(*what))
 
     def ids(self):
         """The IDs in the replies that have come since the last look."""
@@ -125,10 +121,11 @@ def time_of(id_):
     return LAYOUT.decompose(id_).timestamp_ms
 
 
-@pytest.fixture
-def play(tmp_path, monkeypatch):
-    """Runs a timeline on a server that always counts as busy, and fails on any error in the event loop."""
-    monkeypatch.setattr(batch, "BUSY_S", math.inf)
+@pytest.fixture(params=[2, 99], ids=["in a batch", "one by one"])
+def play(request, tmp_path, monkeypatch):
+    """Runs a timeline in each kind of turn, and fails on any error in the event loop."""
+    monkeypatch.setattr(poller, "MIN_BATCH", request.param)
+    monkeypatch.setattr(poller, "TURN_S", 1e9)
     monkeypatch.setattr(connection_module, "TIME_SLICE_S", math.inf)
     # So that a slow machine makes no call overdue:
     monkeypatch.setattr(connection_module, "HUNG_UP_GRACE_S", 999)
@@ -155,7 +152,6 @@ def test_each_connection_gets_its_own_reply_and_ids_rise_in_the_order_of_arrival
     @play
     async def _(scene):
         callers = await scene.connect(*dialects)
-        scene.open_batch(callers[0])
         before = dict(scene.issuer.issued.counts)
         for caller, useragent in zip(callers, useragents, strict=True):
             caller.ask("get_id", useragent)
@@ -169,11 +165,10 @@ def test_halves_of_calls_from_two_connections_are_never_joined_into_one(play):
     @play
     async def _(scene):
         first, second = await scene.connect(FRAMED, FRAMED)
-        scene.open_batch(first)
         own, other = b"".join(first.message("get_id", "ab") for _ in range(2)), second.message("get_id", "ab")
         cut = len(own) * 3 // 4
-        first.connection.data_received(own[:cut])
-        second.connection.data_received(own[cut:] + other)  # no call starts like that
+        first.near.sendall(own[:cut])
+        second.near.sendall(own[cut:] + other)  # no call starts like that
         await turn()
         assert len(first.ids()) == 1 and second.ids() == [] and second.closed
 
@@ -182,9 +177,8 @@ def test_a_read_of_two_calls_among_reads_of_one_gets_both_of_its_replies(play):
     @play
     async def _(scene):
         first, second = await scene.connect(FRAMED, FRAMED)
-        scene.open_batch(first)
         first.ask()
-        second.connection.data_received(second.message() + second.message())
+        second.near.sendall(second.message() + second.message())
         await turn()
         assert (len(first.ids()), len(second.ids())) == (1, 2)
 
@@ -193,39 +187,20 @@ def test_a_connection_is_answered_in_its_own_dialect_whatever_the_others_speak(p
     @play
     async def _(scene):
         first, second = await scene.connect(FRAMED, COMPACT)
-        scene.open_batch(first)
         first.ask()
-        second.connection.data_received(call("get_id", "a", dialect=FRAMED))
+        second.near.sendall(call("get_id", "a", dialect=FRAMED))
         await turn()
         assert len(first.ids()) == 1 and second.ids() == [] and second.closed
-
-
-@pytest.mark.parametrize("dialect", [FRAMED, COMPACT])
-def test_an_id_has_the_time_of_its_answer_in_a_batch_and_out_of_one(play, dialect):
-    @play
-    async def _(scene):
-        first, second = await scene.connect(dialect, dialect)
-        for step_ms in (1, 0, 1, 7, 3000):
-            scene.now_ms += step_ms
-            first.ask()
-            alone = first.ids()
-            scene.now_ms += step_ms
-            first.ask()
-            second.ask()
-            await turn()
-            times = [time_of(id_) for id_ in alone + first.ids() + second.ids()]
-            assert times == [scene.now_ms - step_ms, scene.now_ms, scene.now_ms]
 
 
 def test_calls_that_wait_for_the_clock_hold_back_their_connections_later_calls(play):
     @play
     async def _(scene):
         first, second = await scene.connect(FRAMED, FRAMED)
-        scene.open_batch(first)
         scene.now_ms -= 1
         for caller in (first, second, first):
             caller.ask()
-        await turn()
+            await turn()
         assert first.ids() == second.ids() == [] and not first.transport.is_reading()
         scene.now_ms += 2
         second.ask()
@@ -238,7 +213,6 @@ def test_a_slot_that_is_lost_while_calls_are_in_the_batch_gives_them_no_id(play)
     @play
     async def _(scene):
         callers = await scene.connect(FRAMED, FRAMED)
-        scene.open_batch(callers[0])
         for caller in callers:
             caller.ask()
         scene.issuer.revoke()
@@ -247,65 +221,14 @@ def test_a_slot_that_is_lost_while_calls_are_in_the_batch_gives_them_no_id(play)
             assert "no slot" in str(read_reply(io.BytesIO(caller.near.recv(999)))[2])
 
 
-def test_a_full_batch_is_answered_without_waiting_for_the_turn_to_end(play):
-    @play
-    async def _(scene):
-        (caller,) = await scene.connect(FRAMED)
-        scene.open_batch(caller)
-        for _ in range(batch.MAX_READS + 1):
-            caller.ask()
-        assert consecutive(caller.ids(), batch.MAX_READS)
-        assert len(await all_ids(caller)) == 1
-
-
-def test_a_read_never_passes_one_in_the_batch_when_writing_pauses_between_them(play):
-    @play
-    async def _(scene):
-        (caller,) = await scene.connect(FRAMED)
-        scene.open_batch(caller)
-        caller.ask()
-        caller.connection.pause_writing()
-        caller.ask()
-        await turn()
-        assert caller.ids() == [] and caller.connection.held_bytes
-        caller.connection.resume_writing()
-        assert consecutive(await all_ids(caller), 2)
-
-
-def test_a_call_on_the_general_path_gets_a_later_id_than_those_in_the_batch(play):
-    @play
-    async def _(scene):
-        first, second = await scene.connect(FRAMED, FRAMED)
-        message = second.message()
-        second.connection.data_received(message[:9])
-        scene.open_batch(first)
-        first.ask()
-        second.connection.data_received(message[9:])
-        await turn()
-        assert consecutive(first.ids() + second.ids(), 2)
-
-
-@pytest.mark.parametrize("end", ["eof_received", "finish", "abort"])
-def test_calls_in_the_batch_are_answered_before_their_connection_closes(play, end):
-    @play
-    async def _(scene):
-        first, second = await scene.connect(FRAMED, FRAMED)
-        scene.open_batch(first)
-        first.ask()
-        second.ask()
-        getattr(first.connection, end)()
-        await turn()
-        assert consecutive(first.ids() + second.ids(), 2) and first.closed and not second.closed
-
-
 def test_a_read_that_looks_like_a_call_is_no_call_in_the_middle_of_another(play):
     @play
     async def _(scene):
         (caller,) = await scene.connect(FRAMED)
         inner = call("get_id", "a")
         for part in caller.message("get_id", "a", inner).partition(inner):
-            caller.connection.data_received(part)
-        await turn()
+            caller.near.sendall(part)
+            await turn()
         assert len(caller.ids()) == 1
 
 
@@ -315,7 +238,8 @@ def test_a_connection_that_is_finishing_answers_calls_that_wait_in_order_before_
         (caller,) = await scene.connect(FRAMED)
         scene.now_ms -= 1
         messages = caller.message(), caller.message("get_worker_id"), caller.message("get_ids", "a", 5000)
-        caller.connection.data_received(b"".join(messages))
+        caller.near.sendall(b"".join(messages))
+        await turn()
         caller.connection.finish()
         assert caller.ids() == []
         scene.now_ms += 2
@@ -345,29 +269,10 @@ def test_a_client_that_is_gone_costs_the_others_in_its_batch_nothing(play, diale
     @play
     async def _(scene):
         gone, other = await scene.connect(dialect, dialect)
-        scene.open_batch(other)
-        gone.ask()
         gone.ask()
         other.ask()
         gone.near.close()
         await turn()
-        assert len(other.ids()) == 1
-
-
-def test_an_error_in_a_batch_closes_its_connections_so_that_no_caller_waits_for_ever(play):
-    @play
-    async def _(scene):
-        *callers, other = await scene.connect(FRAMED, FRAMED, FRAMED)
-        scene.open_batch(other)
-        for caller in callers:
-            caller.ask()
-        clock_ns, scene.issuer.clock_ns = scene.issuer.clock_ns, lambda: 1 / 0
-        with pytest.raises(ZeroDivisionError):
-            scene.server.batch.flush()
-        scene.issuer.clock_ns = clock_ns
-        other.ask()
-        await turn()
-        assert [(caller.ids(), caller.closed) for caller in callers] == [([], True)] * 2
         assert len(other.ids()) == 1
 
 
@@ -384,15 +289,99 @@ def test_any_mix_of_reads_is_answered_in_order_with_no_id_twice(play, seed):
             messages = [caller.message(*rng.choice(kinds)) for _ in range(rng.choice((1, 1, 1, 3)))]
             data = unsent[caller] + b"".join(messages)
             cut = len(data) - rng.choice((0, 0, 0, 0, 1, 9))
-            caller.connection.data_received(data[:cut])
+            caller.near.sendall(data[:cut])
             unsent[caller] = data[cut:]
             if rng.random() < 0.2:
                 await turn()
                 scene.now_ms += rng.randrange(2)
         for caller in filter(unsent.get, callers):
-            caller.connection.data_received(unsent[caller])
+            caller.near.sendall(unsent[caller])
         for caller in callers:
             ids = await all_ids(caller)
             assert ids == sorted(ids)
             seen += ids
         assert len(set(seen)) == len(seen) == sum(scene.issuer.issued.counts.values()) - 2 * len(callers)
+
+
+@pytest.mark.parametrize("ending", ["reset", "close"])
+def test_connections_that_end_in_one_turn_cost_the_others_nothing(play, caplog, ending):
+    @play
+    async def _(scene):
+        callers = await scene.connect(*[FRAMED] * 7)
+        for caller in callers[1:4] * (ending == "reset"):  # to close on unread bytes resets
+            caller.ask()
+        await turn()
+        callers[0].ask()
+        for caller in callers[1:4]:
+            caller.near.close()
+        callers[4].ask()
+        await turn()
+        assert consecutive(callers[0].ids() + callers[4].ids(), 2) and len(scene.server.connections) == 4
+        for caller in callers:
+            caller.near.close()
+        await turn()
+        assert not (scene.server.connections or scene.poller.transports or caplog.text)
+
+
+def test_a_reply_that_the_kernel_has_no_room_for_is_sent_later_and_holds_up_nobody(play):
+    @play
+    async def _(scene):
+        deaf, other = await scene.connect(FRAMED, FRAMED)
+        deaf.far.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, 1)
+        for _ in range(40):
+            deaf.ask()
+            other.ask()
+            await turn()
+            assert len(other.ids()) == 1
+        assert deaf.connection.held_bytes and not deaf.transport.is_reading()
+        ids = await all_ids(deaf)
+        assert len(ids) == 40 and ids == sorted(set(ids)) and not scene.server.buffered_bytes
+
+
+def test_a_bug_closes_the_connections_that_met_it_so_that_no_caller_waits_for_ever(play, caplog):
+    @play
+    async def _(scene):
+        *callers, other = await scene.connect(FRAMED, FRAMED, FRAMED)
+        for caller in callers:
+            caller.ask()
+        clock_ns, scene.issuer.clock_ns = scene.issuer.clock_ns, lambda: 1 / 0
+        await turn()
+        scene.issuer.clock_ns = clock_ns
+        other.ask()
+        await turn()
+        assert [(caller.ids(), caller.closed) for caller in callers] == [([], True)] * 2
+        assert len(other.ids()) == 1 and "ZeroDivisionError" in caplog.text
+
+
+def test_a_turn_serves_a_bounded_number_of_connections_and_each_in_its_turn(play, monkeypatch):
+    monkeypatch.setattr(poller, "MAX_EVENTS", 3)
+    monkeypatch.setattr(poller, "MIN_BATCH", 2)
+
+    @play
+    async def _(scene):
+        callers = await scene.connect(*[FRAMED] * 9)
+        served = []
+        for caller in callers:
+            caller.ask()
+        for _ in range(6):
+            scene.poller.serve_ready()
+            served.append([number for number, caller in enumerate(callers) if caller.ids()])
+            for number in served[-1]:
+                callers[number].ask()
+        assert served[:3] == served[3:] and sorted(n for each in served[:3] for n in each) == list(range(9))
+
+
+def test_connections_with_a_backlog_take_turns_with_the_event_loops_other_work(play, monkeypatch):
+    @play
+    async def _(scene):
+        callers = await scene.connect(*[FRAMED] * 20)
+        monkeypatch.setattr(connection_module, "TIME_SLICE_S", 0)  # one call at a time
+        monkeypatch.setattr("snowflaked.rpc.backlog.SLICE_S", 0)
+        for caller in callers:
+            caller.near.sendall(b"".join(caller.message("get_ids", "a", 1) for _ in range(5)))
+        scene.poller.serve_ready()
+        assert [len(caller.ids()) for caller in callers] == [1] * 20
+        await asyncio.sleep(0)
+        assert 0 < sum(len(caller.ids()) for caller in callers) < 5
+        for caller in callers:
+            await all_ids(caller)

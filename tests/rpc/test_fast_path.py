@@ -1,7 +1,7 @@
 import asyncio
 import io
-import math
 import random
+import re
 import socket
 import tempfile
 from collections import defaultdict
@@ -17,6 +17,7 @@ from pyroaring import BitMap
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import MAX_ID, Layout, Slot
+from snowflaked.ids.status import ServerStatus
 from snowflaked.ledger import ledger as ledger_module
 from snowflaked.ledger.ledger import Ledger
 from snowflaked.ledger.pages import Query
@@ -26,17 +27,20 @@ from snowflaked.rings.service import RingService
 from snowflaked.rpc.api_port import ApiPort, Limits
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
-from snowflaked.rpc.fast import batch
 from snowflaked.rpc.fast.path import FastPath
 from snowflaked.rpc.handlers.ids import IdHandlers
 from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
 from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.rpc.http.api import HttpApi
+from snowflaked.rpc.http.routes import RouteTable
 from snowflaked.rpc.id_lists import IdList
+from snowflaked.rpc.routes.ids import IdRoutes
+from snowflaked.rpc.routes.rings import RingRoutes
 from snowflaked.store.local import LocalStore
 from snowflaked_client._common.wire.bounds import REPLY
 from snowflaked_client._common.wire.codec import envelope
-from wire import DIALECTS, call, read_reply
+from wire import DIALECTS, call, read_reply, request
 
 T = 1_800_000_000_000
 dialects = st.sampled_from(list(DIALECTS.values()))
@@ -77,14 +81,17 @@ class Scene:
             QuotaHandlers(self.quotas),
             LedgerHandlers(None, self.issuer),
         ]
-        self.path = FastPath(ids.take_now, self.rings.lookup)
+        self.path = FastPath(ids, self.rings.lookup)
         if not fast:
             self.path.pattern_for = lambda *_: None
+        status, routes = ServerStatus(self.issuer, None, 1, lambda: None), RouteTable()
+        routes.add(IdRoutes(ids, status).routes() + RingRoutes(handlers[1], self.rings.lookup).routes())
+        self.http = HttpApi(routes, status, dispatcher := Dispatcher(handlers, None))
         self.listener = socket.socket()
         self.near, self.far = socket.socketpair()
-        self.server = ApiPort(
-            self.listener, Dispatcher(handlers, None), self.path, None, Limits(9, 1 << 24, 9, 9)
-        )
+        self.server = ApiPort(self.listener, dispatcher, self.path, self.http, Limits(9, 1 << 24, 9, 9))
+        if not fast:
+            self.server._http_pattern.consume = lambda _: b""
         self.server.note_closing = lambda *_: None
 
     async def play(self, turns):
@@ -106,7 +113,7 @@ class Scene:
                 if not transport.is_closing():
                     connection.data_received(data)
             await asyncio.sleep(0)
-            while not (transport.is_reading() or transport.is_closing()) or connection._work:
+            while not (connection.is_idle or connection._closed):
                 await asyncio.sleep(0)
         connection.finish()
         await reading
@@ -118,7 +125,8 @@ class Scene:
             owners[chunk.useragent, chunk.base] |= BitMap.deserialize(chunk.bitmap)
         await asyncio.gather(self.ledger.close(), self.rings.close())
         calls = self.server.dispatcher.calls + self.path.calls()
-        return out, owners, calls, self.issuer.issued.counts, self.quotas.refusals.counts
+        counts = calls, self.http.calls, self.http.responses, self.issuer.issued.counts
+        return re.sub(rb"Date: .*", b"", out), owners, *counts, self.quotas.refusals.counts
 
 
 def play(turns, quota=(), *, fast=True):
@@ -126,16 +134,15 @@ def play(turns, quota=(), *, fast=True):
 
     async def run(directory):
         scene = Scene(Path(directory), list(quota), fast)
-        return await scene.play(turns), scene.path.calls().total()
+        return await scene.play(turns), scene.path._answered()
 
     with tempfile.TemporaryDirectory() as directory:
         return uvloop.run(run(directory))
 
 
 @pytest.fixture(autouse=True, scope="module")
-def always_busy():
+def quick_ledger():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(batch, "BUSY_S", math.inf)
         patch.setattr(ledger_module, "_POLL_S", 0.001)
         yield
 
@@ -149,6 +156,47 @@ def test_the_fast_path_answers_exactly_as_the_general_path_does(dialect, prefix,
         for (name, *arguments), times, seqid in bursts
         for n in range(times)
     ]
+    if rng.random() < 0.3:
+        rng.shuffle(messages)
+    assert_both_paths_agree(messages, quota, rng)
+
+
+targets = st.sampled_from(
+    [
+        *["/v1/id", "/v1/id?useragent=limited", "/api/snowflake/get/a_b", "/v1/rings/servers/lookup?key=k"]
+        * 3,
+        *["/v1/id?x", "/v1/ids?count=2", "/v1/rings/none/lookup?key=k", "http://a_b/v1/id", "/v1/id?é"],
+    ]
+)
+headers = st.sampled_from(
+    [
+        *["X-Request-Id: 7", "accept: application/json", "Accept: */*", "Connection: Keep-Alive", "Hosts:"]
+        * 3,
+        *["Accept:application/json", "HOST: y", "Connection: close", "Connection: keep-alive, close", "A: é"],
+        *["content-length: 3", "Transfer-Encoding: chunked", "Upgrade: h2c", "Expect: 100-continue", " a: b"],
+    ]
+)
+requests = st.tuples(targets, st.lists(headers, max_size=3), st.sampled_from([b"Host: x\r\n"] * 9 + [b""]))
+
+
+@settings(max_examples=150)
+@given(st.lists(requests, max_size=6), st.sampled_from([[], ["limited=1"]]), st.integers(0))
+def test_the_fast_path_answers_http_exactly_as_the_general_path_does(requests, quota, seed):
+    messages = [request("/v1/id")]
+    for target, headers, host in requests:
+        messages += [request(target, *headers).replace(b"Host: x\r\n", host)] * (1 + seed % 2)
+    assert_both_paths_agree(list(map(bytearray, messages)), quota, random.Random(seed))
+
+
+@pytest.mark.parametrize("join", [list, lambda calls: [b"".join(calls)]], ids=["alone", "pipelined"])
+def test_requests_that_all_differ_do_take_the_fast_path(join):
+    usual = "Accept: */*", "Accept-Encoding: gzip", "Connection: keep-alive", "User-Agent: Java/17"
+    targets = "/v1/id", "/api/snowflake/get/order_id", "/v1/rings/servers/lookup?key=k"
+    messages = [request(target, f"traceparent: {n**9}", *usual) for n in range(30) for target in targets]
+    assert play([(0, join(messages))])[1] == 90
+
+
+def assert_both_paths_agree(messages, quota, rng):
     if messages and rng.random() < 0.4:
         victim = rng.choice(messages)
         victim[rng.randrange(1 if victim is messages[0] else 0, len(victim))] ^= 1 << rng.randrange(8)
@@ -170,7 +218,7 @@ def replies_in(seen, dialect, count):
 
 
 @pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
-def test_a_reply_from_the_general_path_never_passes_one_that_is_waiting_in_the_batch(dialect):
+def test_a_reply_from_the_general_path_never_passes_one_from_the_fast_path(dialect):
     reads = [call("get_id", "a", dialect=dialect, seqid=n) for n in range(6)]
     reads.append(call("get_ids", "a", 2, dialect=dialect, seqid=6))
     seen, fast_calls = play([(0, reads)])

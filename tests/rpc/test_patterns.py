@@ -22,10 +22,17 @@ class Source:
 
     def __init__(self, dialect, name="get_id", next_id=FIRST, left=10_000):
         self.dialect, self.next_id, self.left, self.taken = dialect, next_id, left, []
-        self.path = FastPath(self.take, self.lookup)
+        self.steps_for_several = 0
+        self.path = FastPath(self, self.lookup)
         self.pattern = self.path.pattern_for(dialect, name.encode())
 
-    def take(self, useragent, count):
+    def take_one_each(self, useragents):
+        if first := self.take_now(useragents, len(useragents)):
+            self.taken[-1:] = [(useragent, 1) for useragent in useragents]
+            self.steps_for_several += 1
+        return first
+
+    def take_now(self, useragent, count):
         if count > self.left:
             return 0
         self.taken.append((useragent, count))
@@ -62,28 +69,36 @@ def with_a_bit_flipped(message):
 def test_each_reply_has_the_sequence_id_of_its_call_and_the_id_that_was_taken(dialect, pipelined, first):
     source, calls = Source(dialect, next_id=first), get_ids(dialect, SEQIDS)
     buffer = bytearray(b"".join(calls))
-    data = source.pattern.answer_front(buffer) if pipelined else b"".join(map(source.pattern.answer, calls))
+    data = source.pattern.consume(buffer) if pipelined else b"".join(map(source.pattern.reply_to_read, calls))
     assert source.replies(data) == [(seqid, first + n) for n, seqid in enumerate(SEQIDS)]
     assert source.next_id == first + 7 and source.path.calls() == {"get_id": 7}
     assert not (pipelined and buffer)
 
 
-@binary_dialects
-def test_calls_by_one_useragent_take_their_ids_in_one_step(dialect):
-    source, calls = Source(dialect), get_ids(dialect, SEQIDS)
-    source.pattern.answer_front(bytearray(b"".join(calls[:2]) + calls[2][:-1]))
-    replies = source.pattern.answer_each(calls)
-    assert list(map(source.replies, replies)) == [[(seqid, FIRST + 2 + n)] for n, seqid in enumerate(SEQIDS)]
-    assert source.taken == [("a", 2), ("a", 7)]
+@every_dialect
+@pytest.mark.parametrize("first", [FIRST, FIRST + 8188, FIRST + 0xFFFC, 2**55 - 5])
+def test_calls_by_one_useragent_take_their_ids_in_one_step(dialect, first):
+    seqids = range(16_380, 16_384) if first == FIRST else range(2**31 - 7, 2**31)
+    source, calls = Source(dialect, next_id=first), get_ids(dialect, seqids)
+    source.pattern.consume(bytearray(b"".join(calls[:2]) + calls[2][:-1]))
+    replies = source.pattern.reply_to_batch(calls)
+    assert list(map(source.replies, replies)) == [[(seqid, first + 2 + n)] for n, seqid in enumerate(seqids)]
+    assert source.taken == [("a", 2), ("a", len(seqids))]
 
 
-@binary_dialects
+@every_dialect
 def test_reads_are_answered_together_only_if_each_is_one_whole_call(dialect):
     source, (one,) = Source(dialect), get_ids(dialect, [1])
-    source.pattern.answer(one)
+    source.pattern.reply_to_read(one)
     half = (3 * len(one) + 1) // 2
-    for reads in ([one, one + one], [one + one] * 2, [(one * 3)[:half], (one * 3)[half:]], [one, one[:-1]]):
-        assert source.pattern.answer_each(reads) is None
+    for reads in (
+        [one, one + one],
+        [one + one] * 2,
+        [(one * 3)[:half], (one * 3)[half:]],
+        [one, one[:-1]],
+        [b""],
+    ):
+        assert source.pattern.reply_to_batch(reads) is None
     assert source.taken == [("a", 1)]
 
 
@@ -91,7 +106,7 @@ def test_reads_are_answered_together_only_if_each_is_one_whole_call(dialect):
 def test_a_pipeline_is_answered_up_to_the_first_call_that_gets_no_id(dialect):
     source, calls = Source(dialect, left=2), get_ids(dialect, range(4))
     buffer = bytearray(b"".join(calls))
-    assert source.replies(source.pattern.answer_front(buffer)) == [(0, FIRST), (1, FIRST + 1)]
+    assert source.replies(source.pattern.consume(buffer)) == [(0, FIRST), (1, FIRST + 1)]
     assert buffer == b"".join(calls[2:]) and source.path.calls() == {"get_id": 2}
 
 
@@ -99,16 +114,33 @@ def test_a_pipeline_is_answered_up_to_the_first_call_that_gets_no_id(dialect):
 def test_a_pipeline_of_several_useragents_charges_each_its_own(dialect):
     source, useragents = Source(dialect), ["a", "b", "a", "long", "x" * 127]
     buffer = bytearray(b"".join(call("get_id", useragent, dialect=dialect) for useragent in useragents))
-    assert len(source.replies(source.pattern.answer_front(buffer))) == 5
-    assert source.taken == [(useragent, 1) for useragent in useragents]
+    assert len(source.replies(source.pattern.consume(buffer))) == 5
+    assert source.taken == [(useragent, 1) for useragent in useragents] and source.steps_for_several == 1
+
+
+@every_dialect
+@pytest.mark.parametrize("useragents", [["bc"] * 3, ["bc", "b", "cb"]])
+def test_a_changed_pipeline_is_answered_only_as_far_as_it_is_plain_calls(dialect, useragents):
+    whole = b"".join(call("get_id", each, dialect=dialect, seqid=300) for each in useragents)
+    source = Source(dialect)
+    for changed in [whole, *with_a_bit_flipped(whole)]:
+        buffer = bytearray(changed)
+        for answer, left in ((source.pattern.consume, buffer), (source.pattern.reply_to_read, b"")):
+            source.taken.clear()
+            replies = source.replies(answer(left or changed) or b"")
+            owners = [useragent for useragent, count in source.taken for _ in range(count)]
+            calls = [
+                call("get_id", o, dialect=dialect, seqid=r[0]) for o, r in zip(owners, replies, strict=True)
+            ]
+            assert b"".join(calls) + left == changed or not (replies or left)
 
 
 @pytest.mark.parametrize("dialect", [DIALECTS["framed-binary"], DIALECTS["framed-compact"]])
 def test_a_long_pipeline_is_answered_a_part_at_a_time(dialect):
     source, (one,) = Source(dialect), get_ids(dialect, [1])
     buffer = bytearray(one * (MAX_CALLS_AT_ONCE + 1))
-    assert source.pattern.answer(bytes(buffer)) is None
-    source.pattern.answer_front(buffer)
+    assert source.pattern.reply_to_read(bytes(buffer)) is None
+    source.pattern.consume(buffer)
     assert buffer == one and source.next_id == FIRST + MAX_CALLS_AT_ONCE
 
 
@@ -122,30 +154,30 @@ def test_a_call_that_is_not_all_here_is_left_in_the_buffer(dialect, message):
     for size in range(1, len(whole)):
         for before in (whole, b""):
             buffer = bytearray(before + whole[:size])
-            assert source.pattern.answer(bytes(buffer)) is None
-            assert bool(source.pattern.answer_front(buffer)) == bool(before) and buffer == whole[:size]
+            assert source.pattern.reply_to_read(bytes(buffer)) is None
+            assert bool(source.pattern.consume(buffer)) == bool(before) and buffer == whole[:size]
 
 
 @every_dialect
 def test_a_changed_get_id_is_answered_only_if_it_is_another_plain_call(dialect):
     source, (whole,) = Source(dialect), get_ids(dialect, [5], "bc")
-    assert source.pattern.answer(whole)
+    assert source.pattern.reply_to_read(whole)
     for changed in with_a_bit_flipped(whole):
-        if reply := source.pattern.answer(changed):
+        if reply := source.pattern.reply_to_read(changed):
             ((seqid, _),) = source.replies(reply)
             assert [changed] == get_ids(dialect, [seqid], source.taken[-1][0])
     assert {useragent for useragent, _ in source.taken} == {"bc", "cc", "bb"}
 
 
 def test_a_sequence_id_that_never_ends_is_left_to_the_general_path():
-    assert Source(DIALECTS["unframed-compact"]).pattern.answer(b"\x82\x21" + b"\xff" * 20) is None
+    assert Source(DIALECTS["unframed-compact"]).pattern.reply_to_read(b"\x82\x21" + b"\xff" * 20) is None
 
 
 @binary_dialects
 def test_a_changed_lookup_is_answered_only_if_it_is_another_plain_call(dialect):
     source, answered = Source(dialect, "lookup"), 0
     for changed in with_a_bit_flipped(call("lookup", "ring", "key", dialect=dialect)):
-        if reply := source.pattern.answer(changed):
+        if reply := source.pattern.reply_to_read(changed):
             ((seqid, node),) = source.replies(reply)
             assert changed == call("lookup", "ring", node[8:], dialect=dialect, seqid=seqid)
             answered += 1
@@ -156,7 +188,7 @@ def test_a_changed_lookup_is_answered_only_if_it_is_another_plain_call(dialect):
 def test_pipelined_lookups_each_get_their_own_node(dialect):
     source, keys = Source(dialect, "lookup"), ["a", "", "é", "k" * 300, "a"]
     calls = [call("lookup", "ring", key, dialect=dialect, seqid=n) for n, key in enumerate(keys)]
-    replies = source.replies(source.pattern.answer_front(bytearray(b"".join(calls))))
+    replies = source.replies(source.pattern.consume(bytearray(b"".join(calls))))
     assert replies == [(n, f"node of {key}") for n, key in enumerate(keys)]
 
 
@@ -177,11 +209,12 @@ def test_callers_cannot_make_patterns_without_limit():
 
 
 @pytest.mark.parametrize(
-    ("method", "arguments", "memory"), [("get_id", [], "_useragents"), ("lookup", ["ring"], "_replies")]
+    ("method", "arguments", "memory"),
+    [("get_id", [], "_useragents"), ("get_id", [], "_by_body"), ("lookup", ["ring"], "_replies")],
 )
 def test_a_pattern_remembers_a_limited_number_of_names(monkeypatch, method, arguments, memory):
     monkeypatch.setattr(f"snowflaked.rpc.fast.{method}.MAX_REMEMBERED", 3)
     source = Source(dialect := DIALECTS["framed-binary"], method)
     for name in "abcdefga":
-        assert source.pattern.answer(call(method, *arguments, name, dialect=dialect))
+        assert source.pattern.reply_to_read(call(method, *arguments, name, dialect=dialect))
         assert len(getattr(source.pattern, memory)) <= 3

@@ -20,6 +20,18 @@ class LabelCounts:
             counts.setdefault(label, 0)
         counts[label] += amount
 
+    def add_one_each(self, labels: list[str]) -> None:
+        """Adds 1 for each label."""
+        counts = self.counts
+        if OTHER not in counts:
+            for label in labels:
+                self.add(label)
+            return
+        named = list(filter(counts.__contains__, labels))
+        counts[OTHER] += len(labels) - len(named)
+        for label in named:
+            counts[label] += 1
+
 
 class Durations:
     """A histogram of seconds."""

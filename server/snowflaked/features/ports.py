@@ -15,8 +15,8 @@ from snowflaked.rpc.admin_token import AdminToken
 from snowflaked.rpc.api_port import ApiPort, Limits
 from snowflaked.rpc.dispatch import Dispatcher
 from snowflaked.rpc.fast.path import FastPath
+from snowflaked.rpc.http.api import HttpApi
 from snowflaked.rpc.http.routes import RouteTable
-from snowflaked.rpc.http.session import HttpApi
 from snowflaked.rpc.routes.thrift import thrift_routes
 
 log = logging.getLogger(__name__)

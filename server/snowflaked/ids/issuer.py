@@ -33,6 +33,9 @@ class Recorder(Protocol):
     def record(self, useragent: str, first_id: int, count: int) -> None:
         """Records consecutive IDs that a useragent was given."""
 
+    def record_each(self, useragents: list[str], first_id: int) -> None:
+        """Records consecutive IDs, of which each useragent was given one."""
+
     def advance(self, until_ms: int) -> None:
         """Notes that every ID up to this millisecond has been recorded."""
 
@@ -142,6 +145,18 @@ class Issuer:
             return 0
         if first := self.generator.take(count, now_ms):
             self._record(useragent, first, count)
+        return first
+
+    def take_one_each(self, useragents: list[str]) -> int:
+        """Like `take`, with one ID for each useragent. It never goes ahead of the queue."""
+        count = len(useragents)
+        if self._queue or not (first := self.generator.take(count, self._now_ms())):
+            return 0
+        self.issued.add_one_each(useragents)
+        if not (first + count) & (self._per_ms - 1):
+            self.full_milliseconds += 1
+        if self.recorder:
+            self.recorder.record_each(useragents, first)
         return first
 
     def issue(self, useragent: str, count: int) -> list[Run] | asyncio.Future[list[Run]]:

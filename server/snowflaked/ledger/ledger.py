@@ -94,6 +94,12 @@ class Ledger:
         """Records consecutive IDs of one millisecond. They must be above all recorded since `begin`."""
         self._log += (useragent, first_id, count)
 
+    def record_each(self, useragents: list[str], first_id: int) -> None:
+        """Like `record`, for consecutive IDs of which each useragent was given one."""
+        runs: list[str | int] = [1] * (3 * len(useragents))
+        runs[::3], runs[1::3] = useragents, range(first_id, first_id + len(useragents))
+        self._log += runs
+
     def advance(self, until_ms: int) -> None:
         """Notes that every ID up to this millisecond has been recorded."""
         self._until_ms = until_ms

@@ -8,19 +8,27 @@ import ssl
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import attrgetter
 from time import monotonic
 
+from snowflaked.base.memory import return_free_memory
 from snowflaked.base.throttled_log import ThrottledLog
+from snowflaked.rpc.backlog import Backlog
 from snowflaked.rpc.connection import Connection
 from snowflaked.rpc.dispatch import Dispatcher
-from snowflaked.rpc.fast.batch import CallBatch
+from snowflaked.rpc.fast.http import HttpGet
 from snowflaked.rpc.fast.path import FastPath
-from snowflaked.rpc.http.session import HttpApi
-from snowflaked.rpc.tls_layer import TlsLayer
+from snowflaked.rpc.http.api import HttpApi
+from snowflaked.rpc.http.reader import is_http, may_become_http
+from snowflaked.rpc.http.session import HttpSession
+from snowflaked.rpc.session import Session
+from snowflaked.rpc.thrift.session import ThriftSession
+from snowflaked.rpc.transport.listener import Listener
+from snowflaked.rpc.transport.tls import TlsLayer
 
 CLOSE_REASONS = ("malformed", "too_many", "buffers_full", "frame_timeout", "unread_timeout", "tls")
-BACKLOG = 4096
 FINISH_TIMEOUT_S = 5.0
+RETURN_MEMORY_BYTES = 8 << 20  # once the buffers have shrunk by this much
 
 log = logging.getLogger(__name__)
 
@@ -49,27 +57,31 @@ class ApiPort:
         self.dispatcher = dispatcher
         self.fast_path = fast_path
         self.http = http
-        self.batch = CallBatch(fast_path)
+        self.backlog = Backlog()
         self.connections: set[Connection] = set()
         self.accepted = 0
         self.buffered_bytes = 0
         self.closed = Counter(dict.fromkeys(CLOSE_REASONS, 0))
         self.latency = fast_path.latency
-        self._listener = listener
+        self._listener = Listener(listener, fast_path.sample)
+        self._http_pattern = fast_path.add(HttpGet(http))
+        self._peak_bytes = 0
         self._limits = limits
         # Those that hold bytes or wait to close; idle ones cost nothing.
         self._holding: set[Connection] = set()
-        self._server: asyncio.Server | None = None
         self._log = ThrottledLog(log)
-        _keep_alive(listener)
 
     async def listen(self, tls: Callable[[], ssl.SSLContext | None]) -> None:
         """Starts accepting. `tls` gives the context for each new connection, or None for plain TCP."""
-        self._server = await asyncio.get_running_loop().create_server(
-            lambda: TlsLayer(self, context) if (context := tls()) else Connection(self),
-            sock=self._listener.dup(),
-            backlog=BACKLOG,
+        await self._listener.start(
+            lambda: TlsLayer(self, context) if (context := tls()) else Connection(self)
         )
+
+    def new_session(self, buffer: bytearray) -> Session | None:
+        """The session for a connection that starts with these bytes, or None until more have come."""
+        if is_http(buffer):
+            return HttpSession(buffer, self.http, self._http_pattern)
+        return None if may_become_http(buffer) else ThriftSession(buffer, self.dispatcher, self.fast_path)
 
     async def enforce_timeouts(self) -> None:
         """Drops connections that stall in a message or leave replies unread, until it is cancelled."""
@@ -82,11 +94,12 @@ class ApiPort:
                     self._drop(connection, "unread_timeout", f"it left its replies unread for {unread_s:g} s")
                 elif now_s - (connection.unfinished_since_s or now_s) > frame_s:
                     self._drop(connection, "frame_timeout", f"it left a message unfinished for {frame_s:g} s")
+            if self._peak_bytes - self.buffered_bytes > RETURN_MEMORY_BYTES:
+                self._peak_bytes = self.buffered_bytes
+                await asyncio.to_thread(return_free_memory)
 
     async def finish(self) -> None:
         """Stops accepting, answers what has been received, and closes every connection."""
-        if self._server:
-            self._server.close()
         self._listener.close()
         await asyncio.sleep(0.02)  # a round of reads, for what the kernel holds
         for connection in list(self.connections):
@@ -120,12 +133,9 @@ class ApiPort:
             self._holding.add(connection)
             self.buffered_bytes += held_bytes
             connection.held_bytes = held_bytes
-        while self.buffered_bytes > self._limits.buffered_bytes:
-            # Drop the connection that holds the most, not whichever happened to send the last byte.
-            greediest = max(self._holding, key=lambda holder: holder.held_bytes)
-            self._drop(
-                greediest, "buffers_full", "the buffers reached --max-buffered-mb, and it held the most"
-            )
+            self._peak_bytes = max(self._peak_bytes, self.buffered_bytes)
+            if self.buffered_bytes > self._limits.buffered_bytes:
+                self._make_room()
 
     def note_closing(self, connection: Connection, reason: str, detail: str) -> None:
         """Counts and logs that the server closes a connection. `reason` is one of CLOSE_REASONS."""
@@ -133,6 +143,16 @@ class ApiPort:
         # The first words tell TLS from SSH and so on. They, and OpenSSL's reasons, come from fixed sets.
         kind = detail if detail.startswith("TLS") else "".join(filter(str.isalpha, detail[:18]))
         self._log.warning("Closed the connection from %s: %s", connection.peer, detail, kind=kind)
+
+    def _make_room(self) -> None:
+        """Drops the connections that hold the most, not whichever happened to send the last byte.
+
+        It goes a little below the limit, or a flood would sort all connections for each of its reads.
+        """
+        holders = sorted(self._holding, key=attrgetter("held_bytes"))
+        while self.buffered_bytes > self._limits.buffered_bytes * 0.99:
+            detail = "the buffers reached --max-buffered-mb, and it held the most"
+            self._drop(holders.pop(), "buffers_full", detail)
 
     def _drop(self, connection: Connection, reason: str, detail: str) -> None:
         self.note_closing(connection, reason, detail)
@@ -143,11 +163,3 @@ class ApiPort:
         self._holding.discard(connection)
         self.buffered_bytes -= connection.held_bytes
         connection.held_bytes = 0
-
-
-def _keep_alive(listener: socket.socket) -> None:
-    """Accepted sockets inherit this. A peer that vanished is found within two minutes."""
-    listener.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
-    for option, value in (("TCP_KEEPIDLE", 60), ("TCP_KEEPINTVL", 10), ("TCP_KEEPCNT", 6)):
-        if hasattr(socket, option):
-            listener.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)

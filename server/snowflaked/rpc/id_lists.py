@@ -10,8 +10,8 @@ from snowflaked_client._common.wire.codec import varint
 BINARY_HIGH = b"".join(bytes([high % 256]) * 256 for high in range(257))
 BINARY_LOW = bytes(range(256)) * 257
 # Compact doubles a number (zigzag), then writes seven bits a byte, the lowest first.
-_COMPACT_FIRST = bytes(2 * low & 127 | 128 for low in range(8192))
-_COMPACT_SECOND = bytes(low >> 6 | 128 for low in range(8192))
+COMPACT_FIRST = bytes(2 * low & 127 | 128 for low in range(8192))
+COMPACT_SECOND = bytes(low >> 6 | 128 for low in range(8192))
 _LAST_DIGITS = [f'{low:03}"' for low in range(1000)]
 
 
@@ -55,8 +55,8 @@ def _compact_ids(first: int, count: int) -> bytearray:
     for high, start, stop in _blocks(first, count, 8192):
         one = bytearray(2) + varint(high)
         block = one * (stop - start)
-        block[0 :: len(one)] = _COMPACT_FIRST[start:stop]
-        block[1 :: len(one)] = _COMPACT_SECOND[start:stop]
+        block[0 :: len(one)] = COMPACT_FIRST[start:stop]
+        block[1 :: len(one)] = COMPACT_SECOND[start:stop]
         out += block
     return out
 

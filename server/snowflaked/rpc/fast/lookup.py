@@ -20,7 +20,7 @@ class BinaryLookup(CallPattern):
         self._lookup = lookup
         self._replies: dict[str, tuple[bytes, bytes]] = {}
 
-    def answer(self, data: bytes) -> bytes | None:
+    def reply_to_read(self, data: bytes) -> bytes | None:
         """Answers a read that is exactly one `lookup` call, or returns None."""
         start, ring_at, size = self._start, self._body_at + 7, len(data)
         if size > MAX_CALL_BYTES or not data.startswith(self._head, start) or data[-1]:

@@ -2,27 +2,29 @@
 
 from collections import Counter
 from collections.abc import Callable
+from time import monotonic
+from typing import TypeVar
 
 from snowflaked.base.counts import Durations
-from snowflaked.rpc.fast.get_id import BinaryGetId, CompactGetId, TakeIds
+from snowflaked.rpc.fast.get_id import BinaryGetId, CompactGetId, IdSource
 from snowflaked.rpc.fast.lookup import BinaryLookup
-from snowflaked.rpc.fast.pattern import CallPattern
+from snowflaked.rpc.fast.pattern import CallPattern, Pattern
 from snowflaked_client._common.wire.dialect import Dialect
 
 MAX_PATTERNS = 64
 
+P = TypeVar("P", bound=Pattern)
+
 
 class FastPath:
-    """Makes and keeps a pattern for each method and dialect, and counts their calls.
+    """Makes and keeps a pattern for each method and dialect, and counts their calls."""
 
-    `take_ids(useragent, count)` gives the first of some consecutive IDs, or 0 if the call must wait.
-    """
-
-    def __init__(self, take_ids: TakeIds, lookup: Callable[[str, str], str]) -> None:
+    def __init__(self, ids: IdSource, lookup: Callable[[str, str], str]) -> None:
         self.latency = Durations()
-        self._take_ids = take_ids
+        self._ids = ids
         self._lookup = lookup
         self._patterns: dict[tuple[Dialect, bytes], CallPattern] = {}
+        self._all: list[Pattern] = []
         self._timed_calls = 0
         self._last_s = 0.0
 
@@ -31,21 +33,38 @@ class FastPath:
         key, method = (dialect, name), name.rpartition(b":")[2]
         if key not in self._patterns and len(self._patterns) < MAX_PATTERNS:
             if method == b"get_id":
-                self._patterns[key] = (CompactGetId if dialect.compact else BinaryGetId)(*key, self._take_ids)
+                self._patterns[key] = self.add(
+                    (CompactGetId if dialect.compact else BinaryGetId)(*key, self._ids)
+                )
             elif method == b"lookup" and not dialect.compact:
-                self._patterns[key] = BinaryLookup(*key, self._lookup)
+                self._patterns[key] = self.add(BinaryLookup(*key, self._lookup))
         return self._patterns.get(key)
+
+    def add(self, pattern: P) -> P:
+        """Includes a pattern's calls in `latency`."""
+        self._all.append(pattern)
+        return pattern
+
+    def sample(self, turn: Callable[[], None]) -> None:
+        """Runs a turn of the transport, and takes its duration as a sample if a pattern answered in it."""
+        before, started_s = self._answered(), monotonic()
+        turn()
+        if self._answered() > before:
+            self.note_duration(monotonic() - started_s)
 
     def note_duration(self, seconds: float) -> None:
         """Records one duration for all calls since the last: timing a call costs as much as answering it."""
-        calls = sum([pattern.calls for pattern in self._patterns.values()])
+        calls = self._answered()
         self.latency.add(seconds, calls - self._timed_calls)
         self._timed_calls, self._last_s = calls, seconds
 
     def calls(self) -> Counter[str]:
-        """How many calls it has answered, by method. It also brings `latency` up to date."""
+        """How many Thrift calls it has answered, by method. It also brings `latency` up to date."""
         self.note_duration(self._last_s)
         counts: Counter[str] = Counter()
         for (_, name), pattern in self._patterns.items():
             counts[name.rpartition(b":")[2].decode()] += pattern.calls
         return counts
+
+    def _answered(self) -> int:
+        return sum([pattern.calls for pattern in self._all])

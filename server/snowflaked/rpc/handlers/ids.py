@@ -52,6 +52,10 @@ class IdHandlers:
             quotas.refund(useragent, count)
         return first
 
+    def take_one_each(self, useragents: list[str]) -> int:
+        """Issues consecutive IDs, one to each useragent. Returns the first, or 0 if not possible now."""
+        return 0 if self._quotas.active else self._issuer.take_one_each(useragents)
+
     def get_worker_id(self) -> int:
         """Returns the slot's worker ID. Raises Unavailable while the server has no slot."""
         slot: Slot | None = self._issuer.generator.slot

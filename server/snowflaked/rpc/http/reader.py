@@ -19,6 +19,7 @@ _TEXT = rb"[\t -~\x80-\xff]*+"
 _FIELDS = rb"(?:%b:%b\r\n)*+" % (TOKEN, _TEXT)
 _STARTS = (b"GET ", b"HEAD", b"POST", b"PUT ", b"DELE", b"OPTI", b"PATC", b"CONN", b"TRAC", b"PRI ")
 _OTHER_START = re.compile(rb"[A-Z][A-Z_-]{0,31} (?:[/*]|http)")
+_PART_OF_A_START = re.compile(rb"[A-Z][A-Z_-]{0,31}(?: h?t{0,2})?")
 _HEAD_END = re.compile(rb"\n\r?\n")
 _HEAD = re.compile(rb"(%b) ([!-~\x80-\xff]++) HTTP/([0-9]\.[0-9])\r\n%b\r\n" % (TOKEN, _FIELDS))
 _HEADER = re.compile(rb"\n(%b):([^\r]*)" % b"|".join(HEADERS), re.IGNORECASE)
@@ -54,6 +55,11 @@ class Request(NamedTuple):
 def is_http(start: bytes | bytearray) -> bool:
     """Whether a connection's first bytes are those of a request. No Thrift dialect starts that way."""
     return start.startswith(_STARTS) or bool(_OTHER_START.match(start))
+
+
+def may_become_http(start: bytes | bytearray) -> bool:
+    """Whether more bytes are needed to tell, because the method has not ended."""
+    return bool(_PART_OF_A_START.fullmatch(start))
 
 
 class RequestReader:

@@ -1,0 +1,1 @@
+"""Thrift on a plain socket. The calls themselves, which HTTP can carry too, are in `dispatch`."""

@@ -1,0 +1,150 @@
+"""The clients' sockets, in an epoll of our own that is nested in the event loop.
+
+To the event loop, all clients are one descriptor. Each time that it is ready we serve a bounded number of
+sockets and return, so timers, threads' results, probes and accepts get a turn however many clients are busy.
+epoll hands out ready sockets round robin, so every client gets its turn too.
+
+A turn does all its reads, then all its calls, then all its writes. `map` makes the system calls with no
+Python in between, calls by one useragent take their IDs in one step, and the replies go out in a burst: a
+write that wakes a sleeping client costs far more than one to a client that is still reading.
+"""
+
+import logging
+import socket
+from collections.abc import Callable
+from itertools import cycle, repeat
+from operator import attrgetter, itemgetter
+from os import read, write
+from time import monotonic
+
+from snowflaked.base.throttled_log import ThrottledLog
+from snowflaked.rpc.transport.sockets import Receiver, SocketSet, SocketTransport
+
+MAX_EVENTS = 64  # in one turn, so that the clients can work on the first replies meanwhile
+MIN_BATCH = 4  # fewer reads are cheaper one by one
+TURN_S = 0.002  # where reads are slow to handle, as TLS handshakes are, a turn takes fewer
+READ_BYTES = 32 * 1024
+SAMPLE_EVERY = 256  # turns
+
+Sampler = Callable[[Callable[[], None]], None]  # runs a turn, and times it
+
+log = logging.getLogger(__name__)
+
+_fd_of, _shortcut_of = itemgetter(0), attrgetter("shortcut")
+
+
+class Poller(SocketSet):
+    """Reads and writes the sockets that it has adopted."""
+
+    def __init__(self, sample: Sampler) -> None:
+        super().__init__()
+        self._poll = self.readable.poll
+        self._sample = sample
+        self._is_timed = cycle([False] * (SAMPLE_EVERY - 1) + [True]).__next__
+        self._max_events = MAX_EVENTS
+        self._log = ThrottledLog(log)
+        self.loop.add_reader(self.readable.fileno(), self.serve_ready)
+        self.loop.add_reader(self.writable.fileno(), self._write_ready)
+
+    def adopt(self, accepted: socket.socket, peer: object, receiver: Receiver) -> SocketTransport:
+        """Starts to serve a connected socket."""
+        accepted.setblocking(False)
+        transport = SocketTransport(self, accepted, peer, receiver)
+        transport.resume_reading()
+        self.transports[transport.fd], self.receivers[transport.fd] = transport, receiver
+        receiver.connection_made(transport)
+        return transport
+
+    def serve_ready(self) -> None:
+        """One turn. A single read, as on a quiet server, takes the shortest way."""
+        if self._is_timed():
+            self._sample(self.serve_ready)
+            return
+        events = self._poll(0, self._max_events)
+        if len(events) >= MIN_BATCH:
+            self._serve_batch(list(map(_fd_of, events)))
+            return
+        for fd, _ in events:
+            try:
+                data = read(fd, READ_BYTES)
+                if not (
+                    (shortcut := self.receivers[fd].shortcut) and (reply := shortcut.reply_to_read(data))
+                ):
+                    self._deliver(fd, data)
+                    continue
+            except Exception as error:
+                self._fail(fd, error)
+                continue
+            try:
+                if (sent := write(fd, reply)) == len(reply):
+                    continue
+            except OSError:  # the transport will meet the same error
+                sent = 0
+            self.transports[fd].write(reply[sent:])
+
+    def _serve_batch(self, fds: list[int]) -> None:
+        reads: list[bytes] = []
+        while len(reads) < len(fds):
+            try:
+                reads += map(read, fds[len(reads) :], repeat(READ_BYTES))
+            except OSError as error:  # the reads before it are kept
+                self._fail(fds.pop(len(reads)), error)
+        shortcuts = list(map(_shortcut_of, map(self.receivers.__getitem__, fds)))
+        replies = None
+        if fds and (shared := shortcuts[0]) and shortcuts.count(shared) == len(fds):
+            try:
+                replies = shared.reply_to_batch(reads)
+            except Exception as error:
+                for fd in fds:
+                    self._fail(fd, error)
+                return
+        if replies:
+            self._max_events = MAX_EVENTS
+            self._write_each(fds, replies)
+        else:
+            self._deliver_each(fds, reads)
+
+    def _deliver_each(self, fds: list[int], reads: list[bytes]) -> None:
+        started_s = monotonic()
+        corked: list[SocketTransport] = []
+        self.corked = corked
+        for fd, data in zip(fds, reads, strict=True):
+            try:
+                self._deliver(fd, data)
+            except Exception as error:
+                self._fail(fd, error)
+        self.corked = None
+        for transport in corked:
+            transport.flush()
+        fitting = int(len(fds) * TURN_S / (monotonic() - started_s + 1e-9))
+        self._max_events = min(max(fitting, MIN_BATCH), MAX_EVENTS)
+
+    def _write_each(self, fds: list[int], replies: list[bytes]) -> None:
+        sent: list[int] = []
+        try:
+            sent += map(write, fds, replies)
+        except OSError:  # the transport will meet the same error
+            sent += [0] * (len(fds) - len(sent))
+        if sum(sent) != sum(map(len, replies)):
+            for fd, reply, size in zip(fds, replies, sent, strict=True):
+                self.transports[fd].write(reply[size:])
+
+    def _deliver(self, fd: int, data: bytes) -> None:
+        transport = self.transports[fd]
+        if transport.closing:  # by another connection's turn, to make room
+            return
+        if data:
+            transport.receiver.data_received(data)
+        else:
+            transport.end_input()
+
+    def _write_ready(self) -> None:
+        for fd, _ in self.writable.poll(0, MAX_EVENTS):
+            self.transports[fd].flush()
+
+    def _fail(self, fd: int, error: Exception) -> None:
+        """Closes a connection that broke. A bug closes it too, so that its caller does not wait for ever."""
+        if not isinstance(error, OSError):
+            self._log.warning("A bug closed a connection", exc_info=True)
+        if not isinstance(error, BlockingIOError):
+            self.transports[fd].abort()
