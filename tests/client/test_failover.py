@@ -130,11 +130,11 @@ def test_a_server_that_is_not_ready_is_passed_over_and_alone_gives_its_own_reaso
 def test_a_change_whose_reply_is_lost_is_not_repeated(connect, server, new_relay, name):
     relays = [new_relay(server), new_relay(server)]
     for relay in relays:
-        relay.spoil = lambda method, reply: None if method == "put_ring" else reply
+        relay.spoil = lambda method, reply: None if method == "change_ring" else reply
     client = connect(addresses(relays), admin_token=server.admin_token)
-    with pytest.raises(OutcomeUnknown, match="put_ring"):
+    with pytest.raises(OutcomeUnknown, match="change_ring"):
         client.put_ring(name, ["a"])
-    assert (relays[0].methods + relays[1].methods).count("put_ring") == 1
+    assert (relays[0].methods + relays[1].methods).count("change_ring") == 1
     assert client.get_ring(name).version == 1
     client.delete_ring(name)
 
@@ -200,7 +200,7 @@ def test_a_change_that_zookeeper_did_not_confirm_is_not_repeated(new_server, zoo
             client.put_ring("cache", ["a"])
             with pytest.raises(OutcomeUnknown):
                 client.add_ring_nodes("cache", ["doomed"])
-    assert (relays[0].methods + relays[1].methods).count("add_ring_nodes") == 1
+    assert (relays[0].methods + relays[1].methods).count("change_ring") == 1
 
 
 def test_a_change_is_not_sent_to_a_stopped_server(connect, trio, trio_token, name):

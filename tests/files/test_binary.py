@@ -11,7 +11,7 @@ from pyarrow import feather, parquet
 
 from snowflaked.base.errors import UserError
 from snowflaked.cli.files import Reading
-from snowflaked.cli.ring import read_keys, read_nodes
+from snowflaked.cli.ring_input import read_keys, read_nodes
 from snowflaked.files.table import Options
 
 A, B = 1050118621198921728, 175928847299117063

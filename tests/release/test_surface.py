@@ -98,6 +98,7 @@ def http_lines(server):
         "/v1/ids?count=1",
         "/v1/decode/1",
         "/v1/rings/servers/lookup?key=k",
+        "/v1/rings/servers",
         "/api/snowflake/get/k",
         "/decodeSnowflakeId?snowflakeId=1",
     ):

@@ -1,7 +1,7 @@
 import pytest
 
 from snowflaked.base.errors import UserError
-from snowflaked.cli.ring import batches, read_keys, read_nodes
+from snowflaked.cli.ring_input import batches, read_keys, read_nodes
 from snowflaked.files.table import Options
 
 NODES = {"10.0.0.1:11211": 1, "café:11211": 3}

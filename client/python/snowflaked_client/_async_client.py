@@ -1,6 +1,6 @@
 """The asyncio client. After a change, run client/python/generate_blocking.py to make `_client.py` from it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import TypeVar
 
 from snowflaked_client._api.arguments import Nodes
@@ -119,13 +119,20 @@ class AsyncClient(BaseClient[OnLoops]):
         algorithm: str | None = None,
         virtual_nodes: int | None = None,
         version: int | None = None,
+        hash_tag: str | None = None,
+        down: Iterable[str] | None = None,
+        zones: Mapping[str, str] | None = None,
     ) -> Ring:
         """Creates or replaces a ring, and returns it as stored.
 
         nodes: a mapping of names to weights, or names, which get the weight 1.
-        algorithm: "ketama", "libmemcached", "fnv1_32" or "crc32". By default the ring's own, or "ketama".
+        algorithm: "ketama", "libmemcached", "twemproxy", "nginx", "fnv1_32" or "crc32". By default the
+            ring's own, or "ketama".
         virtual_nodes: points for each unit of weight. By default the ring's own, or 160.
         version: raises Conflict unless the ring is still at this version.
+        hash_tag: two characters, such as "{}", around the part of a key to hash, or "" for none.
+        down, zones: all the nodes that are down, and all zones by node. Like `hash_tag`, they stay as the
+            ring has them by default.
 
         Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
         and not confirmed.
@@ -133,7 +140,14 @@ class AsyncClient(BaseClient[OnLoops]):
         await load_codec()
         return await self._send(
             self._settings.calls.put_ring(
-                name, nodes, algorithm=algorithm, virtual_nodes=virtual_nodes, version=version
+                name,
+                nodes,
+                algorithm=algorithm,
+                virtual_nodes=virtual_nodes,
+                version=version,
+                hash_tag=hash_tag,
+                down=down,
+                zones=zones,
             )
         )
 
@@ -167,6 +181,20 @@ class AsyncClient(BaseClient[OnLoops]):
         """
         await load_codec()
         return await self._send(self._settings.calls.remove_ring_nodes(name, nodes))
+
+    async def update_ring_nodes(
+        self, name: str, nodes: Iterable[str], *, down: bool | None = None, zone: str | None = None
+    ) -> Ring:
+        """Sets the named nodes down or up, or their zone, and returns the ring. The zone "" is none.
+
+        Only the keys of a node that goes down move, and they come back with it. Raises NotFound if the ring
+        or a node does not exist, and InvalidRequest if no node would be up.
+
+        Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
+        and not confirmed.
+        """
+        await load_codec()
+        return await self._send(self._settings.calls.update_ring_nodes(name, nodes, down=down, zone=zone))
 
     async def list_quotas(self) -> list[Quota]:
         """Returns the quotas in force on the server that answers."""

@@ -1,7 +1,6 @@
 """What stands in for a server behind `testing.FakeClient`: IDs, rings and quotas in memory."""
 
 import copy
-import dataclasses
 import hashlib
 import math
 import os
@@ -10,6 +9,7 @@ import time
 from typing import Any, get_args
 
 from snowflaked_client._api.calls import Call
+from snowflaked_client._common.placement import tagged_part
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
@@ -97,7 +97,8 @@ class FakeServer:
 
     def _lookup_replicas(self, ring: str, key: str, count: int) -> list[str]:
         """Weighted rendezvous hashing: as on a ring, a change of nodes moves only their share of the keys."""
-        nodes = self._get_ring(ring).nodes
+        found = self._get_ring(ring)
+        nodes, key = found.nodes, tagged_part(key, found.hash_tag) if found.hash_tag else key
         if count < 1:
             raise InvalidRequest(f"The count of replicas is {count}. Give 1 or more.")
 
@@ -105,7 +106,10 @@ class FakeServer:
             digest = hashlib.sha256(f"{node}\0{key}".encode()).digest()
             return -math.log((int.from_bytes(digest[:6], "big") + 1) / 2**48) / nodes[node]
 
-        return sorted(nodes, key=distance)[:count]
+        nearest = sorted(nodes.keys() - found.down, key=distance)
+        zones = [found.zones.get(node) for node in nearest]
+        firsts = [nearest[zones.index(zone)] for zone in zones]
+        return list(dict.fromkeys(firsts + nearest))[:count]
 
     def _get_ring(self, name: str) -> Ring:
         if name not in self._rings:
@@ -115,34 +119,46 @@ class FakeServer:
     def _list_rings(self) -> list[str]:
         return sorted(self._rings)
 
-    def _put_ring(self, ring: Any) -> Ring:
-        old = self._rings.get(ring.name, Ring(ring.name, {}, "ketama", 160, 0))
-        _expect(old, ring.version)
-        algorithm = get_args(Algorithm)[ring.algorithm - 1] if ring.algorithm else old.algorithm
-        points = old.virtual_nodes if ring.virtual_nodes is None else ring.virtual_nodes
-        return self._store(Ring(ring.name, {}, algorithm, points, old.version), _weights(ring.nodes))
+    def _read_ring(self, name: str, format: int) -> Ring:
+        return self._get_ring(name)
 
     def _delete_ring(self, name: str, version: int) -> None:
         _expect(self._get_ring(name), version or None)
         del self._rings[name]
 
-    def _add_ring_nodes(self, name: str, nodes: list[Any]) -> Ring:
-        ring = self._get_ring(name)
-        return self._store(ring, ring.nodes | _weights(nodes))
-
-    def _remove_ring_nodes(self, name: str, nodes: list[str]) -> Ring:
-        ring = self._get_ring(name)
-        if missing := set(nodes) - ring.nodes.keys():
-            raise NotFound(f"The ring {name!r} has no node {min(missing)!r}.")
-        return self._store(ring, {node: weight for node, weight in ring.nodes.items() if node not in nodes})
-
-    def _store(self, ring: Ring, nodes: dict[str, int]) -> Ring:
-        if not nodes or min(*nodes.values(), ring.virtual_nodes) < 1:
+    def _change_ring(self, action: int, ring: Any, format: int) -> Ring:
+        actions, given = load_idl().RingAction, _weights(ring.nodes)
+        if action == actions.PUT:
+            old = self._rings.get(ring.name, Ring(ring.name, {}, "ketama", 160, 0))
+            _expect(old, ring.version)
+        else:
+            old = self._get_ring(ring.name)
+        if action in (actions.REMOVE, actions.UPDATE) and (missing := given.keys() - old.nodes.keys()):
+            raise NotFound(f"The ring {ring.name!r} has no node {min(missing)!r}.")
+        nodes = {
+            actions.PUT: given,
+            actions.ADD: old.nodes | given,
+            actions.REMOVE: {node: weight for node, weight in old.nodes.items() if node not in given},
+            actions.UPDATE: old.nodes,
+        }[action]
+        down = dict.fromkeys(old.down, True) | {n.name: n.down for n in ring.nodes if n.down is not None}
+        zones = old.zones | {node.name: node.zone for node in ring.nodes if node.zone is not None}
+        new = Ring(
+            ring.name,
+            nodes,
+            get_args(Algorithm)[ring.algorithm - 1] if ring.algorithm else old.algorithm,
+            old.virtual_nodes if ring.virtual_nodes is None else ring.virtual_nodes,
+            old.version + 1,
+            old.hash_tag if ring.hash_tag is None else ring.hash_tag or None,
+            tuple(filter(down.get, nodes)),
+            {node: zones[node] for node in filter(zones.get, nodes)},
+        )
+        if len(new.down) == len(nodes) or min(*nodes.values(), new.virtual_nodes) < 1:
             raise InvalidRequest(
-                "A ring needs at least one node, and weights and virtual_nodes of 1 or more."
+                "A ring needs at least one node that is up, and weights and virtual_nodes of 1 or more."
             )
-        self._rings[ring.name] = dataclasses.replace(ring, nodes=nodes, version=ring.version + 1)
-        return self._rings[ring.name]
+        self._rings[ring.name] = new
+        return new
 
     def _list_quotas(self) -> list[Quota]:
         return [self._quotas[useragent] for useragent in sorted(self._quotas)]

@@ -1,9 +1,9 @@
 """What the calls return. Fields are named as in the IDL. Pickles name this module, so it cannot move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
-Algorithm = Literal["ketama", "libmemcached", "fnv1_32", "crc32"]
+Algorithm = Literal["ketama", "libmemcached", "fnv1_32", "crc32", "twemproxy", "nginx"]
 TraceStatus = Literal["issued", "not_issued", "unknown"]
 
 
@@ -45,13 +45,22 @@ class ServerInfo:
 
 @dataclass(frozen=True)
 class Ring:
-    """A hash ring's definition and version. `nodes` has each node's weight by its name."""
+    """A hash ring's definition and version. `nodes` has each node's weight by its name.
+
+    `down` names the nodes that are down, and `zones` has the zone of each node that has one.
+    """
 
     name: str
     nodes: dict[str, int]
     algorithm: Algorithm
     virtual_nodes: int
     version: int
+    hash_tag: str | None = None
+    down: tuple[str, ...] = ()
+    zones: dict[str, str] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"zones": {}} | state)  # a pickle of version 1.1 has none
 
 
 @dataclass(frozen=True)

@@ -1,39 +1,29 @@
 """`snowflaked ring`: change, inspect and query the hash rings."""
 
-import contextlib
 import itertools
 import json
 import os
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable
 from pathlib import Path
 
 import click
 
 from snowflaked.base.errors import UserError, printable
-from snowflaked.cli.files import ID_FILE, encoding_option, print_notes, sheet_option
+from snowflaked.cli.files import ID_FILE, encoding_option, sheet_option
 from snowflaked.cli.options import Command, Target, admin_options, bundle, json_option, server_options
 from snowflaked.cli.output import print_json, print_table, warn
+from snowflaked.cli.ring_input import as_user_error, batches, read_keys, read_nodes, refuse_files, some_nodes
 from snowflaked.cli.ring_report import print_changed, print_plan, print_shares, spec_of, summary
-from snowflaked.files.keys import KeyReader
-from snowflaked.files.names import RAW
-from snowflaked.files.nodes import NodeReader, parse_new_node, parse_node
-from snowflaked.files.source import STDIN, open_source
+from snowflaked.files.source import STDIN
 from snowflaked.files.table import Options
 from snowflaked.rings.algorithms import ALGORITHMS
 from snowflaked.rings.ring import HashRing
 from snowflaked.rings.spec import (
-    MAX_KEY_CHARACTERS,
-    MAX_KEYS,
-    MAX_NODES,
     MAX_POINTS,
     Change,
-    check_node,
-    weights_by_name,
 )
-from snowflaked_client.errors import NotFound, SnowflakedError
-
-MAX_BATCH_CHARACTERS = 500_000  # at four bytes each, half of a frame
+from snowflaked_client.errors import Conflict, NotFound, SnowflakedError
 
 _table_options = bundle(
     "options",
@@ -74,71 +64,13 @@ def _shape_options(command: Command) -> Command:
         metavar="N",
         help="Points for each unit of weight. [default: as the ring has it, or 160]",
     )
-    return algorithm(virtual_nodes(command))
-
-
-@contextlib.contextmanager
-def _as_user_error() -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise UserError(str(error)) from None
-
-
-def _refuse_files(arguments: Sequence[str]) -> None:
-    for argument in arguments:
-        if argument == STDIN or (os.path.exists(argument) and not os.path.isdir(argument)):
-            raise UserError(f"{argument!r:.80} is a file. Give it with -f. {RAW}")
-
-
-def read_nodes(
-    arguments: Sequence[str], file: Path | None, options: Options, *, new: bool = True
-) -> dict[str, int]:
-    """Reads nodes from the arguments and the file, and returns their weights by name.
-
-    Unless the nodes are `new`, arguments are not checked for typing mistakes: a wrong name is not in the
-    ring.
-    """
-    _refuse_files(arguments if new and not options.raw else ())
-    with _as_user_error():
-        parse = parse_new_node if new else parse_node
-        pairs = [(argument, 1) if options.raw else parse(argument) for argument in arguments]
-        if file is not None:
-            with open_source(file) as source:
-                reader = NodeReader(source, options)
-                pairs += reader.nodes(check_node, MAX_NODES).items()
-            print_notes(reader)
-        return weights_by_name(pairs)
-
-
-def _some_nodes(
-    arguments: tuple[str, ...], file: Path | None, options: Options, *, new: bool = True
-) -> dict[str, int]:
-    if not arguments and file is None:
-        raise UserError("No node was given. Give at least one, as an argument or in a --file.")
-    return read_nodes(arguments, file, options, new=new)
-
-
-def read_keys(file: Path, options: Options) -> Iterator[str]:
-    """Streams a file's keys, and then prints its notes."""
-    with open_source(file) as source:
-        reader = KeyReader(source, options)
-        yield from reader.keys(MAX_KEY_CHARACTERS)
-    print_notes(reader)
-
-
-def batches(keys: Iterable[str]) -> Iterator[list[str]]:
-    """Groups of keys, each of which fits one call."""
-    batch: list[str] = []
-    characters = 0
-    for key in keys:
-        batch.append(key)
-        characters += len(key)
-        if len(batch) == MAX_KEYS or characters >= MAX_BATCH_CHARACTERS:
-            yield batch
-            batch, characters = [], 0
-    if batch:
-        yield batch
+    hash_tag = click.option(
+        "--hash-tag",
+        metavar="XY",
+        help="Hash only the part of a key between these two characters, such as '{}'. '' removes the tag."
+        " [default: as the ring has it]",
+    )
+    return algorithm(virtual_nodes(hash_tag(command)))
 
 
 @click.group()
@@ -159,15 +91,21 @@ def put(
     options: Options,
     algorithm: str | None,
     virtual_nodes: int | None,
+    hash_tag: str | None,
     if_version: int | None,
     as_json: bool,
     target: Target,
 ) -> None:
     """Create or replace a ring. Each node is NAME or NAME=WEIGHT."""
-    weights = _some_nodes(nodes, file, options)
+    weights = some_nodes(nodes, file, options)
     with target.connect(admin=True) as client:
         stored = client.put_ring(
-            name, weights, algorithm=algorithm, virtual_nodes=virtual_nodes, version=if_version
+            name,
+            weights,
+            algorithm=algorithm,
+            virtual_nodes=virtual_nodes,
+            hash_tag=hash_tag,
+            version=if_version,
         )
     print_changed(stored, as_json)
 
@@ -180,7 +118,7 @@ def add(
     name: str, nodes: tuple[str, ...], file: Path | None, options: Options, as_json: bool, target: Target
 ) -> None:
     """Add nodes, or set their weights. Each node is NAME or NAME=WEIGHT."""
-    weights = _some_nodes(nodes, file, options)
+    weights = some_nodes(nodes, file, options)
     with target.connect(admin=True) as client:
         print_changed(client.add_ring_nodes(name, weights), as_json)
 
@@ -193,9 +131,69 @@ def remove(
     name: str, nodes: tuple[str, ...], file: Path | None, options: Options, as_json: bool, target: Target
 ) -> None:
     """Take nodes out of a ring. Each node is NAME or NAME=WEIGHT, whose weight is ignored."""
-    names = list(_some_nodes(nodes, file, options, new=False))
+    names = list(some_nodes(nodes, file, options, new=False))
     with target.connect(admin=True) as client:
         print_changed(client.remove_ring_nodes(name, names), as_json)
+
+
+@ring.command()
+@click.argument("name")
+@click.argument("nodes", nargs=-1, required=True)
+@json_option
+@admin_options
+def down(name: str, nodes: tuple[str, ...], as_json: bool, target: Target) -> None:
+    """Give these nodes' keys to the others until `ring up`. No other key moves."""
+    with target.connect(admin=True) as client:
+        print_changed(client.update_ring_nodes(name, nodes, down=True), as_json)
+
+
+@ring.command()
+@click.argument("name")
+@click.argument("nodes", nargs=-1, required=True)
+@json_option
+@admin_options
+def up(name: str, nodes: tuple[str, ...], as_json: bool, target: Target) -> None:
+    """Give nodes that were down their keys back."""
+    with target.connect(admin=True) as client:
+        print_changed(client.update_ring_nodes(name, nodes, down=False), as_json)
+
+
+@ring.command()
+@click.argument("name")
+@click.argument("zone")
+@click.argument("nodes", nargs=-1, required=True)
+@json_option
+@admin_options
+def zone(name: str, zone: str, nodes: tuple[str, ...], as_json: bool, target: Target) -> None:
+    """Put nodes in a zone, or in none for ''. A key's replicas span zones, and its owner stays."""
+    with target.connect(admin=True) as client:
+        print_changed(client.update_ring_nodes(name, nodes, zone=zone), as_json)
+
+
+@ring.command()
+@click.argument("source")
+@click.argument("name")
+@click.option("--replace", is_flag=True, help="Overwrite NAME if it exists.")
+@json_option
+@admin_options
+def copy(source: str, name: str, replace: bool, as_json: bool, target: Target) -> None:
+    """Make the ring NAME, which places every key as SOURCE does now."""
+    with target.connect(admin=True) as client:
+        old = client.get_ring(source)
+        try:
+            stored = client.put_ring(
+                name,
+                old.nodes,
+                algorithm=old.algorithm,
+                virtual_nodes=old.virtual_nodes,
+                hash_tag=old.hash_tag or "",
+                down=old.down,
+                zones=old.zones,
+                version=None if replace else 0,
+            )
+        except Conflict:
+            raise UserError(f"The ring {name!r} exists. Use another name, or give --replace.") from None
+    print_changed(stored, as_json)
 
 
 @ring.command()
@@ -266,7 +264,7 @@ def lookup(
     for key in keys:
         if any("\ud800" <= character <= "\udfff" for character in key):  # how Python holds a stray byte
             raise UserError(f"The key {os.fsencode(key)!r:.80} is not UTF-8. Convert it, as with iconv.")
-    _refuse_files(() if options.raw else keys)
+    refuse_files(() if options.raw else keys)
     if len(keys) == 1 and "," in keys[0] and not options.raw:
         warn(f"{keys[0]!r:.80} is looked up as one key. Put spaces between keys, or give --raw.")
     if not keys and file is None:
@@ -331,6 +329,7 @@ def plan(
     removed: tuple[str, ...],
     algorithm: str | None,
     virtual_nodes: int | None,
+    hash_tag: str | None,
     as_json: bool,
     target: Target,
 ) -> None:
@@ -338,7 +337,7 @@ def plan(
 
     NODES or --file is the whole new ring, as for `put`. --add and --remove start from the present one.
     """
-    if not (nodes or file or added or removed or algorithm) and virtual_nodes is None:
+    if not (nodes or file or added or removed or algorithm) and virtual_nodes is None and hash_tag is None:
         raise UserError("No change was given. Give --add, --remove, or the whole ring as for `ring put`.")
     if late := [node for node in nodes if node not in click.get_current_context().meta["leading"]]:
         raise UserError(
@@ -347,11 +346,11 @@ def plan(
         )
     with target.connect() as client:
         present = client.get_ring(name)
-    with _as_user_error():
+    with as_user_error():
         weights = read_nodes(nodes, file, options) or dict(present.nodes)
         for node in read_nodes(removed, None, options, new=False):
             if weights.pop(node, None) is None:
                 raise UserError(f"The ring {name!r} has no node {node!r}. See `snowflaked ring show {name}`.")
         weights |= read_nodes(added, None, options)
-        changed = Change(weights, algorithm, virtual_nodes).applied_to(spec_of(present))
+        changed = Change(weights, algorithm, virtual_nodes, hash_tag).applied_to(spec_of(present))
     print_plan(present, changed, as_json)

@@ -19,17 +19,21 @@ MAX_MOVES_SHOWN = 50
 
 def spec_of(ring: "Ring") -> RingSpec:
     """Converts a ring that the client fetched into its definition."""
-    return RingSpec(ring.nodes, ring.algorithm, ring.virtual_nodes)
+    return RingSpec(
+        ring.nodes, ring.algorithm, ring.virtual_nodes, ring.hash_tag, frozenset(ring.down), ring.zones
+    )
 
 
 def summary(ring: "Ring") -> dict[str, object]:
     """A ring's settings and nodes, for --json."""
+    newer = {"hash_tag": ring.hash_tag, "down": ring.down, "zones": ring.zones}
     return {
         "name": ring.name,
         "version": ring.version,
         "algorithm": ring.algorithm,
         "virtual_nodes": ring.virtual_nodes,
         "nodes": ring.nodes,
+        **{key: value for key, value in newer.items() if value},
     }
 
 
@@ -50,8 +54,18 @@ def print_shares(ring: "Ring", as_json: bool) -> None:
         return
     click.echo(_headline(ring))
     greatest = max(shares.values())
-    rows = ((name, ring.nodes[name], _percent(share), bar(share, greatest)) for name, share in shares.items())
-    print_table(["Node", "Weight", "Share", ""], rows, right=["Weight", "Share"])
+    headers = ["Node", *["Zone"] * bool(ring.zones), "Weight", "Share", ""]
+    rows = (
+        (
+            name,
+            *[ring.zones.get(name, "")] * bool(ring.zones),
+            ring.nodes[name],
+            "down" if name in ring.down else _percent(share),
+            bar(share, greatest),
+        )
+        for name, share in shares.items()
+    )
+    print_table(headers, rows, right=["Weight", "Share"])
 
 
 def print_plan(ring: "Ring", changed: RingSpec, as_json: bool) -> None:
@@ -65,7 +79,7 @@ def print_plan(ring: "Ring", changed: RingSpec, as_json: bool) -> None:
             {"name": ring.name, "version": ring.version, "moved": moved, "exact": exact, "moves": listed}
         )
     elif planned:
-        how = "" if exact else f" (in a sample of {SAMPLE_KEYS:,}, since the hash function changes)"
+        how = "" if exact else f" (in a sample of {SAMPLE_KEYS:,}, since keys get other hashes)"
         click.echo(f"From version {ring.version} of {ring.name}, {_percent(moved)} of keys would move{how}.")
         shown = planned[:MAX_MOVES_SHOWN]
         rows = ((*move[:2], _percent(move.share), bar(move.share, shown[0].share)) for move in shown)
@@ -79,9 +93,10 @@ def print_plan(ring: "Ring", changed: RingSpec, as_json: bool) -> None:
 
 def _headline(ring: "Ring") -> str:
     nodes = f"{len(ring.nodes):,} node{'s' * (len(ring.nodes) != 1)}"
-    return (
-        f"{ring.name}: version {ring.version}, {nodes}, {ring.algorithm}, virtual nodes {ring.virtual_nodes}"
-    )
+    down = f" ({len(ring.down):,} down)" if ring.down else ""
+    tag = f", hash tag {ring.hash_tag}" if ring.hash_tag else ""
+    shape = f"{ring.algorithm}, virtual nodes {ring.virtual_nodes}{tag}"
+    return f"{ring.name}: version {ring.version}, {nodes}{down}, {shape}"
 
 
 def _percent(share: float) -> str:
@@ -89,8 +104,9 @@ def _percent(share: float) -> str:
 
 
 def _warn_of_imbalance(continuum: Continuum) -> None:
-    spec, shares = continuum.spec, continuum.shares()
-    total_weight = sum(spec.nodes.values())
+    spec = continuum.spec
+    shares = {name: share for name, share in continuum.shares().items() if name not in spec.down}
+    total_weight = sum(spec.nodes[name] for name in shares)
     loads = {name: share * total_weight / spec.nodes[name] for name, share in shares.items()}
     fullest = max(loads, key=loads.__getitem__)
     if loads[fullest] >= LOPSIDED:

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Iterable, Mapping
 from typing import Any, get_args
 
-from snowflaked_client._common.wire.bounds import DOUBLE, I32, I64, LIST, STRING, STRUCT
+from snowflaked_client._common.wire.bounds import BOOL, DOUBLE, I32, I64, LIST, STRING, STRUCT
 from snowflaked_client._values import Algorithm
 from snowflaked_client.errors import InvalidRequest
 
@@ -30,6 +30,10 @@ def _checked(name: str, value: Any, kind: int, inner: Any) -> Any:
         return utf8(name, value).decode()  # a plain str, also for a subclass such as a StrEnum
     if kind in (I32, I64):
         return integer(name, value, 32 if kind == I32 else 64)
+    if kind == BOOL:
+        if not isinstance(value, bool):
+            raise InvalidRequest(f"{name} must be True or False, not {type(value).__name__}.")
+        return value
     if kind == DOUBLE:
         return _real(name, value)
     if kind == STRUCT:
@@ -87,6 +91,20 @@ def ring_nodes(nodes: Nodes) -> list[dict[str, object]]:
     if isinstance(nodes, Mapping):
         return [{"name": name, "weight": weight} for name, weight in nodes.items()]
     return [{"name": name} for name in _several("nodes", nodes)]
+
+
+def set_states(
+    nodes: list[dict[str, object]], down: Iterable[str] | None, zones: Mapping[str, str] | None
+) -> None:
+    """Sets `down` and `zone` of every node, from those that are given."""
+    down = None if down is None else set(_several("down", down))
+    if unknown := {*(down or ()), *(zones or ())} - {node["name"] for node in nodes}:
+        raise InvalidRequest(f"{unknown.pop()!r:.80} is down or has a zone, but is not among the nodes.")
+    for node in nodes:
+        if down is not None:
+            node["down"] = node["name"] in down
+        if zones is not None:
+            node["zone"] = zones.get(str(node["name"]), "")
 
 
 def algorithm_number(algorithm: str | None) -> int | None:

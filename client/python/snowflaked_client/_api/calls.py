@@ -1,6 +1,6 @@
 """Every call of the IDL, as a request and the way to read its reply."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any, Generic, TypeVar
 
@@ -10,10 +10,12 @@ from snowflaked_client._api.arguments import (
     given,
     integer,
     ring_nodes,
+    set_states,
     to_struct,
     utf8,
 )
 from snowflaked_client._api.shapes import match_i64, match_ids, match_info, match_ring, match_text
+from snowflaked_client._common.placement import RING_FORMAT
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY, WireError
@@ -31,10 +33,10 @@ class Call(Generic[T]):
     The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
     `match` reads the usual reply quickly. `ids` is the number of IDs asked for. `values`, the number of
-    values in the body, saves counting them.
+    values in the body, saves counting them. `older` is the same request for a server that lacks this call.
     """
 
-    __slots__ = ("body", "changes", "head", "ids", "match", "name", "reply_head", "shape")
+    __slots__ = ("body", "changes", "head", "ids", "match", "name", "older", "reply_head", "shape")
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class Call(Generic[T]):
         self.match = match
         self.ids = ids
         self.changes = changes
+        self.older: Call[T] | None = None
         if (values or len(body)) > MAX_VALUES or int.from_bytes(self.head[:4], "big") > MAX_MESSAGE_BYTES:
             self._check_bounds()
 
@@ -146,7 +149,9 @@ class Calls:
 
     def get_ring(self, name: str) -> Call[Ring]:
         """Builds the request for a ring's definition."""
-        return _call("get_ring", Ring, name=name)
+        call = _call("read_ring", Ring, name=name, format=RING_FORMAT)
+        call.older = _call("get_ring", Ring, name=name)
+        return call
 
     def list_rings(self) -> Call[list[str]]:
         """Builds the request for the rings' names."""
@@ -160,10 +165,20 @@ class Calls:
         algorithm: str | None = None,
         virtual_nodes: int | None = None,
         version: int | None = None,
+        hash_tag: str | None = None,
+        down: Iterable[str] | None = None,
+        zones: Mapping[str, str] | None = None,
     ) -> Call[Ring]:
         """Builds the request to create or replace a ring."""
         options = given(algorithm=algorithm_number(algorithm), virtual_nodes=virtual_nodes, version=version)
-        return self._admin("put_ring", Ring, ring={"name": name, "nodes": ring_nodes(nodes), **options})
+        set_states(listed := ring_nodes(nodes), down, zones)
+        ring = {"name": name, "nodes": listed, **options, **given(hash_tag=hash_tag)}
+        # An older server would skip the fields that it does not know.
+        plain = not (hash_tag or any(node.get("down") or node.get("zone") for node in listed))
+        older = self._admin("put_ring", Ring, ring=ring)
+        return self._change_ring(
+            "PUT", ring, older if plain and algorithm not in ("twemproxy", "nginx") else None
+        )
 
     def delete_ring(self, name: str, *, version: int | None = None) -> Call[None]:
         """Builds the request to delete a ring."""
@@ -171,11 +186,32 @@ class Calls:
 
     def add_ring_nodes(self, name: str, nodes: Nodes) -> Call[Ring]:
         """Builds the request to add nodes to a ring."""
-        return self._admin("add_ring_nodes", Ring, name=name, nodes=ring_nodes(nodes))
+        ring = {"name": name, "nodes": ring_nodes(nodes)}
+        return self._change_ring("ADD", ring, self._admin("add_ring_nodes", Ring, changes=True, **ring))
 
     def remove_ring_nodes(self, name: str, nodes: Nodes) -> Call[Ring]:
         """Builds the request to remove nodes from a ring."""
-        return self._admin("remove_ring_nodes", Ring, name=name, nodes=nodes)
+        listed = ring_nodes(nodes)
+        older = self._admin("remove_ring_nodes", Ring, name=name, nodes=[node["name"] for node in listed])
+        return self._change_ring(
+            "REMOVE", {"name": name, "nodes": [{"name": n["name"]} for n in listed]}, older
+        )
+
+    def update_ring_nodes(
+        self, name: str, nodes: Iterable[str], *, down: bool | None = None, zone: str | None = None
+    ) -> Call[Ring]:
+        """Builds the request to set nodes down or up, or their zone."""
+        if not (state := given(down=down, zone=zone)):
+            raise InvalidRequest("There is nothing to change. Give down or zone.")
+        return self._change_ring("UPDATE", {"name": name, "nodes": [n | state for n in ring_nodes(nodes)]})
+
+    def _change_ring(
+        self, action: str, ring: Mapping[str, object], older: Call[Ring] | None = None
+    ) -> Call[Ring]:
+        number = getattr(load_idl().RingAction, action)
+        call = self._admin("change_ring", Ring, action=number, ring=ring, format=RING_FORMAT)
+        call.older = older
+        return call
 
     def list_quotas(self) -> Call[list[Quota]]:
         """Builds the request for the quotas in force."""

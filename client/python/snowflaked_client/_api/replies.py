@@ -7,6 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 from snowflaked_client import errors
 from snowflaked_client._common.wire.bounds import I32, STRING, Message
 from snowflaked_client._common.wire.idl import load_idl
+from snowflaked_client._values import Algorithm, Ring
 
 _UNKNOWN_METHOD = 1
 _NAMED = re.compile(r"(?P<name>\w+): (?P<text>.*?)(?: retry_after_ms=(?P<wait>[0-9]{1,18}))?", re.DOTALL)
@@ -56,14 +57,27 @@ def _convert(shape: Any, value: Any) -> Any:
         if set(map(type, value)) <= {inner[0]}:  # saves a call for each of 10,000 names
             return value
         return [_convert(inner[0], item) for item in value]
-    elif origin is dict:
-        return {_convert(str, node.name): 1 if node.weight is None else node.weight for node in value}
+    elif shape is Ring and value.nodes is not None:
+        return _ring(value)
     elif origin is Literal:
         if 0 < value <= len(inner):
             return inner[value - 1]
     elif hasattr(value, "thrift_spec"):
         return shape(**{key: _convert(of, getattr(value, key)) for key, of in _field_types(shape).items()})
     raise errors.ProtocolError(f"its reply has {value!r:.40} in place of {getattr(shape, '__name__', shape)}")
+
+
+def _ring(ring: Any) -> Ring:
+    return Ring(
+        _convert(str, ring.name),
+        {_convert(str, node.name): 1 if node.weight is None else node.weight for node in ring.nodes},
+        _convert(Algorithm, ring.algorithm),
+        _convert(int, ring.virtual_nodes),
+        _convert(int, ring.version),
+        ring.hash_tag,
+        tuple(node.name for node in ring.nodes if node.down),
+        {node.name: node.zone for node in ring.nodes if node.zone},
+    )
 
 
 def application_error(message: Message) -> errors.SnowflakedError:

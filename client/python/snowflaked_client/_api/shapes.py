@@ -58,9 +58,9 @@ def match_info(body: bytes) -> ServerInfo | None:
             9: int(now_ms),
         } as fields:
             layout = IdLayout(epoch_ms, datacenter_bits, worker_bits, sequence_bits)
-            reason, worker_id, cluster = map(fields.get, (4, 6, 8))
+            reason, worker_id, cluster, warning = map(fields.get, (4, 6, 8, 10))
             return ServerInfo(
-                version, layout, ready, reason, datacenter_id, worker_id, address, cluster, now_ms
+                version, layout, ready, reason, datacenter_id, worker_id, address, cluster, now_ms, warning
             )
     return None
 

@@ -15,7 +15,7 @@ from snowflaked_client._common.address import Address
 from snowflaked_client._common.wire.bounds import EXCEPTION, REPLY, Message
 from snowflaked_client._common.wire.dialect import WireError
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client.errors import ProtocolError
+from snowflaked_client.errors import ProtocolError, UnsupportedCall
 
 T = TypeVar("T")
 
@@ -69,7 +69,12 @@ class Connection(ABC):
                 self.in_step = True
                 return answer
         [message] = await self._replies(call, [seqid], data, until)
-        return await self._answer(call, message)
+        try:
+            return await self._answer(call, message)
+        except UnsupportedCall:
+            if not call.older:
+                raise
+        return await self.call(call.older, until)
 
     async def repeat(self, call: Call[T], times: int, until: float) -> list[T]:
         """Sends a call `times` times, pipelined, and returns the answers."""

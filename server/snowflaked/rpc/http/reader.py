@@ -11,7 +11,15 @@ MAX_BODY_BYTES = 16 * 1024  # as sent, with its chunk sizes, unless the route al
 MAX_CHUNKS = 4096  # bounds the time that one body can take from everyone else
 
 # The headers that are read. The fast path must leave a request to this reader if it does not know one.
-HEADERS = (b"host", b"accept", b"connection", b"content-length", b"transfer-encoding", b"expect")
+HEADERS = (
+    b"host",
+    b"accept",
+    b"connection",
+    b"content-length",
+    b"transfer-encoding",
+    b"expect",
+    b"if-none-match",
+)
 HOST = rb"[-A-Za-z0-9._~!$&'()*+,;=%:\[\]]*+"
 TOKEN = rb"[-!#$%&'*+.^_`|~0-9A-Za-z]++"
 
@@ -39,6 +47,7 @@ class Request(NamedTuple):
     keep_alive: bool = True
     accept: bytes = b""
     body: bytes = b""
+    if_none_match: bytes = b""
 
     @property
     def path(self) -> bytes:
@@ -89,7 +98,11 @@ class RequestReader:
     def held_bytes(self) -> int:
         """About how much it keeps of an unfinished request, besides the buffer."""
         request = self._request
-        return len(request.target) + len(request.accept) + 128 * len(self._chunks) if request else 0
+        return (
+            len(request.target + request.accept + request.if_none_match) + 128 * len(self._chunks)
+            if request
+            else 0
+        )
 
     def read(self, buffer: bytearray) -> Request | None:
         """Takes the next request off the buffer, or gives None until it is all there. Raises WireError."""
@@ -131,7 +144,8 @@ class RequestReader:
         _check_host(headers.get(b"host", []), version)
         options = _items(headers[b"connection"]) if b"connection" in headers else []
         keep_alive = b"close" not in options and (version == "1.1" or b"keep-alive" in options)
-        request = Request(line[1], line[2], version, keep_alive, b",".join(headers.get(b"accept", ())))
+        accept, if_none_match = (b",".join(headers.get(name, ())) for name in (b"accept", b"if-none-match"))
+        request = Request(line[1], line[2], version, keep_alive, accept, b"", if_none_match)
         self._request, self._length = request, _body_length(headers, version)
         self._head_bytes = self._at = self._searched = len(head)
         if self._length != 0:

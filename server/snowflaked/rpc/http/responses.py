@@ -47,6 +47,8 @@ class Response(NamedTuple):
     def encode(self, connection: bytes = b"") -> bytes:
         """The whole response. `connection` is CLOSE, KEEP_ALIVE or nothing."""
         status, content_type, body, headers = self
+        if status == HTTPStatus.NOT_MODIFIED:
+            return self.encode_head(connection)
         start = first_lines(status, content_type, time() // 1)
         return b"%bContent-Length: %d\r\n%b%b\r\n%b" % (start, len(body), headers, connection, body)
 
