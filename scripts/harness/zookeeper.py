@@ -45,7 +45,9 @@ class ZooKeeper(Process):
         config = self.log_file.with_name("zoo.cfg")
         config.write_text("".join(f"{key}={value}\n" for key, value in self.settings.items()))
         java = ["java", "-Xmx256m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", self.classpath]
-        self.spawn([*java, "org.apache.zookeeper.server.quorum.QuorumPeerMain", config], os.environ | self.env)
+        self.spawn(
+            [*java, "org.apache.zookeeper.server.quorum.QuorumPeerMain", config], os.environ | self.env
+        )
         return self
 
     def start(self) -> Self:

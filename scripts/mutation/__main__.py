@@ -19,7 +19,7 @@ PARTS: dict[str, tuple[list[str], list[str]]] = {
     "leases": (
         [
             f"leases.rules.{name}"
-            for name in ("holder", "membership", "fence", "slots", "marks", "clock", "state")
+            for name in ("holder", "membership", "evidence", "fence", "slots", "marks", "clock", "state")
         ],
         ["tests/leases/test_holder.py", "tests/leases/test_rules.py"],
     ),

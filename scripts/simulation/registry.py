@@ -1,6 +1,5 @@
 """ZooKeeper's znodes, and one process's unreliable link to them."""
 
-from collections import Counter
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import TypeVar
@@ -36,7 +35,6 @@ class Ensemble:
     def __init__(self) -> None:
         self.cluster: FoundCluster | None = FoundCluster(ClusterRecord(CLUSTER_ID, LAYOUT), 0)
         self.slots: dict[Slot, Found] = {}
-        self.creations: Counter[Slot] = Counter()  # which serve as the znodes' IDs
         self.copies = [self.copy()]
         self.losses = 0
         # Rolled back, with nobody the wiser. A write to a slot is outside the promise, and is held back.
@@ -84,6 +82,7 @@ class Link:
 
     name = "the simulated ZooKeeper"
     cluster_path = "/cluster"
+    on_ensemble: bool | None = True
 
     def __init__(
         self,
@@ -103,7 +102,6 @@ class Link:
         self._directory = directory
         self._inherited_tokens = directory.state.lease.tokens if directory.state.lease else ()
         self.connection = -1
-        self.znode_ids: dict[Slot, int] = {}
         self.last_write: tuple[Slot, int, int] | None = None  # the fence and version of the last write
         self._cluster: FoundCluster | None = None
         self._cuts = 0
@@ -146,13 +144,17 @@ class Link:
         self._cluster = None
         return await self._call(lambda: self._set_cluster(record, version), Fault.LATE_WRITE)
 
+    def leave_node(self, fault: str) -> Unavailable:
+        self._cuts += 1
+        return Unavailable(f"The node {fault}.")
+
     async def read(self, slot: Slot) -> Found | None:
-        ensemble = self._ensemble
         self._check_connection()
-        found, znode_id = await self._call(lambda: (ensemble.read(self, slot), ensemble.creations[slot]))
-        if found:
-            self.znode_ids[slot] = znode_id
-        return found
+        return await self._call(lambda: self._ensemble.read(self, slot))
+
+    async def read_every(self) -> list[Found]:
+        self._check_connection()
+        return await self._call(lambda: list(self._ensemble.slots.values()))
 
     async def read_all(self, datacenter_id: int, worker_ids: Collection[int]) -> dict[int, Found]:
         def read() -> dict[int, Found]:
@@ -162,15 +164,19 @@ class Link:
         self._check_connection()
         return await self._call(read)
 
-    async def write(self, slot: Slot, record: SlotRecord, version: int | None) -> bool:
+    async def write(
+        self, slot: Slot, record: SlotRecord, version: int | None, cluster_version: int | None = None
+    ) -> bool:
+        def write() -> bool | None:
+            cluster = self._ensemble.cluster
+            if cluster_version is not None and not (cluster and cluster.version == cluster_version):
+                return False
+            return self._set(slot, record, version)
+
         self._check_connection()
-        written, znode_id = await self._call(
-            lambda: (self._set(slot, record, version), self._ensemble.creations[slot]), Fault.LATE_WRITE
-        )
+        written = await self._call(write, Fault.LATE_WRITE)
         if written is None:
             raise Unavailable("The write was held back.")
-        if written and version is not None:
-            self.znode_ids[slot] = znode_id
         if written:
             self.last_write = slot, record.fence_ms, 0 if version is None else version + 1
         return written
@@ -209,7 +215,8 @@ class Link:
             ensemble.unnoticed = False
             self._world.note(self._who, Path.FENCE, record)
             check_not_poisoned(self._world, "fence", record.fence_ms)
-        ensemble.cluster = FoundCluster(record, 0 if version is None else version + 1)
+        created_ms = ensemble.cluster.created_ms if ensemble.cluster else self._world.scheduler.now_ms
+        ensemble.cluster = FoundCluster(record, 0 if version is None else version + 1, created_ms)
         return True
 
     def _set(self, slot: Slot, record: SlotRecord, version: int | None) -> bool | None:
@@ -230,7 +237,6 @@ class Link:
         if slot == ensemble.deleted:
             ensemble.deleted = None
         ensemble.slots[slot] = Found(record, (found.version or 0) + 1 if found else 0)
-        ensemble.creations[slot] += not found
         ensemble.writers[slot] = self
         self.has_written = True
         self._world.note(self._who, path, (slot, record))

@@ -11,7 +11,7 @@ from simulation.world import LAYOUT, Duplicate, LeadTooLong, Path, World
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.lead import Lead
-from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.clock import ClockCheck, Clocks
 from snowflaked.leases.rules.holder import SlotHolder
 from snowflaked.leases.rules.marks import MARK_AHEAD_MS, Marks, StandaloneSlot
 from snowflaked.leases.rules.slots import Terms
@@ -213,16 +213,15 @@ class ClusterProcess(Process):
     def _monotonic_ms(self) -> int:
         return self.world.scheduler.now_ms - self._booted_ms
 
-    async def _other_clocks(self) -> list[int]:
+    async def _other_clocks(self) -> Clocks:
         """ZooKeeper's clock is right, and the peers' are as they are. Any may fail to answer."""
         world = self.world
         await sleep(world.latency_ms())
         reach = (0.8 if self.link.connected else 0.2) if world.faults else 1
         peers = [peer for peer in self.machine.fleet.machines if peer.process not in (None, self)]
         errors_ms = [peer.clock_error_ms for peer in peers if world.random.random() < reach]
-        if self.link.connected and world.random.random() < reach:
-            errors_ms += [0] * (1 + len(errors_ms) % 2)
-        return [self._booted_ms + error_ms for error_ms in errors_ms]
+        zookeeper = self._booted_ms if self.link.connected and world.random.random() < reach else None
+        return Clocks(zookeeper, [self._booted_ms + error_ms for error_ms in errors_ms])
 
     async def _resume_without_waiting(self) -> None:
         await sleep(self.world.between(0, 1000))
@@ -247,12 +246,7 @@ class ClusterProcess(Process):
         losses, foreign, self._knows_of_another_cluster = ensemble.losses, ensemble.is_foreign, False
         if witness := ensemble.unnoticed and slot and self.link.has_lost_a_write(slot):
             ensemble.witness = self.link
-        last_write = self.link.last_write
-        try:
-            confirmed = await self.rules.step()
-        except Unavailable:
-            self.link.last_write = last_write  # a write counts only once the fence has been read again
-            raise
+        confirmed = await self.rules.step()
         if losses == ensemble.losses:
             ensemble.unnoticed &= not witness  # it has had its chance, so the promise holds from here on
             self._knows_of_another_cluster = foreign and ensemble.is_foreign

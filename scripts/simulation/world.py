@@ -102,6 +102,9 @@ class World:
         self.uses_2010_registry = random.random() < 0.2
         # Each history leaves out some kinds, so that the others meet more often. Empty once the faults stop.
         self.faults = list(focus) or [fault for fault in Fault if random.random() < _SHARES.get(fault, 0.6)]
+        if Fault.DELETED_ZNODE in self.faults and random.random() < 0.3:  # lets a holder take its slot back
+            self.lease_ms = self.shortest_lease_ms = 6000
+            self.max_skew_ms, self.first_clock_error_ms = 300, 0
         self.call_failure_rate = random.choice((0.01, 0.04, 0.12))
 
     def between(self, least: int, most: int) -> int:

@@ -8,6 +8,7 @@ import signal
 
 import uvloop
 
+from snowflaked.base import network
 from snowflaked.base.network import bound_address
 from snowflaked.base.waiting import wait
 from snowflaked.config.settings import Settings, unknown_variables
@@ -61,7 +62,8 @@ class _App:
         )
 
         ledger = LedgerFeature(process, status.issuer)  # first, so that it hears of the slot
-        leases = LeaseFeature(process, marks, status, lambda: certificates.for_peers)
+        loopback = network.is_loopback(self._ports.api)
+        leases = LeaseFeature(process, marks, status, lambda: certificates.for_peers, loopback=loopback)
         rings = RingFeature(process, leases.new_store("rings"))
         leases.on_servers = rings.service.set_servers
         quotas = QuotaFeature(process, leases.new_store("quotas"))

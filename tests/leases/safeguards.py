@@ -60,15 +60,15 @@ SAFEGUARDS = {
     ),
     "a new token for each tenure": (
         Duplicate,
-        "self._token(), started_ms, lease.tokens",
-        "lease.tokens[-1], started_ms, lease.tokens",
+        "tenure.inherited_tokens = lease.tokens",
+        "tenure.inherited_tokens, tenure.token = lease.tokens, lease.tokens[-1]",
         COPIES,
     ),
     "the heartbeat against the mark": (Duplicate, "and record.heartbeat_ms <= tenure.floor_ms", "", COPIES),
     "compare-and-set": (
         Duplicate,
-        "self._registry.write(tenure.slot, record, version)",
-        "self._registry.write(tenure.slot, record, -1)",
+        "self._registry.write(tenure.slot, record, version, cluster.version)",
+        "self._registry.write(tenure.slot, record, -1, cluster.version)",
         CUTS,
     ),
     "the disk first, in a release": (
@@ -148,14 +148,8 @@ SAFEGUARDS = {
     # After a loss of ZooKeeper's data:
     "a running lease, to lift a fence": (
         Duplicate,
-        "self._clock.cluster_time(now_ms) + self._clock.worst_difference_ms < tenure.until_ms",
-        "True",
-        WIPES,
-    ),
-    "an unbroken connection, to lift a fence": (
-        Duplicate,
-        "tenure.connection != self._registry.connection",
-        "False",
+        "if self._surely_runs(tenure, now_ms):",
+        "if True:",
         WIPES,
     ),
     "a fence in a repair": (
@@ -184,25 +178,19 @@ SAFEGUARDS = {
     ),
     "noticing an older record": (
         Duplicate,
-        "-1 if version is None else version) < (tenure.fence_ms, tenure.version)",
-        "-1 if version is None else version) < (0, -1)",
+        "return stored.version < written.version",
+        "return False",
         ROLLBACKS,
     ),
-    "the fence, read again after a claim": (
+    "the check of the cluster's version": (
         Duplicate,
-        "(await self.membership.join(fresh=True)).fence_ms != cluster.fence_ms",
-        "False",
+        "write(tenure.slot, record, version, cluster.version)",
+        "write(tenure.slot, record, version)",
         ROLLBACKS,
-    ),
-    "the fence, read again after a reconnection": (
-        Duplicate,
-        "first_write = connection != tenure.connection",
-        "first_write = not tenure.until_ms",
-        (F.OLDER_ZOOKEEPER, F.SESSION_EXPIRY, F.STEP_AHEAD),
     ),
     "founding no cluster with --cluster-id": (
         Duplicate,
-        "state.cluster_id or self._terms.cluster_id",
+        "self._marks.wanted.cluster_id or self._terms.cluster_id",
         "None",
         WIPES,
     ),

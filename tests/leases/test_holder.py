@@ -11,7 +11,7 @@ from snowflaked.base.errors import UserError
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Layout, Slot
 from snowflaked.ids.lead import Lead
-from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.clock import ClockCheck, Clocks
 from snowflaked.leases.rules.fence import fence_znode, raise_fence
 from snowflaked.leases.rules.holder import SlotHolder
 from snowflaked.leases.rules.marks import Marks
@@ -57,8 +57,8 @@ class Cluster:
 
     def edit(self, **changes):
         """Someone else writes the cluster's record."""
-        record, version = self.ensemble.cluster
-        self.ensemble.cluster = FoundCluster(replace(record, **changes), version + 1)
+        record, version, created_ms = self.ensemble.cluster
+        self.ensemble.cluster = FoundCluster(replace(record, **changes), version + 1, created_ms)
 
     def edit_slot(self, writes=1, **changes):
         record, version = self.ensemble.slots[SLOT]
@@ -86,6 +86,8 @@ class Server:
         pool=(0,),
         lead_ms=0,
         cluster_id=None,
+        lease_ms=HOUR,
+        claim_wait_ms=0,
         waits=False,
     ):
         self.cluster, self.clock_error = cluster, clock_error
@@ -103,7 +105,7 @@ class Server:
         )
         self.clock = ClockCheck(self.wall, self.monotonic, self.other_clocks, 10_000, lead_ms)
         marks = Marks(SimulatedDisk(cluster.world, address, self.directory), self.directory.state)
-        terms = Terms(address, 0, pool, HOUR, cluster_id=cluster_id)
+        terms = Terms(address, 0, pool, lease_ms, cluster_id=cluster_id, claim_wait_ms=claim_wait_ms)
         self.holder = SlotHolder(terms, marks, self.link, self.clock, self, cluster.world.random)
         if not waits:
             self.round()
@@ -125,7 +127,7 @@ class Server:
 
     async def other_clocks(self):
         answers = self.tells_time and (self.link.connected or self.reaches_peers)
-        return [self.suspended_ms + self.others_error] if answers else []
+        return Clocks(self.suspended_ms + self.others_error if answers else None, [])
 
     def connect(self, connected):
         self.link.down_until_ms = 0 if connected else 2**62
@@ -411,7 +413,7 @@ class TestResuming:
         assert cluster.record.heartbeat_ms == heartbeat
 
     def test_the_lease_covers_the_mark_that_a_server_resumes_from(self, cluster):
-        crashed, mark = Server(cluster), cluster.now + 5 * MINUTE
+        crashed, mark = Server(cluster), cluster.now + 65 * MINUTE
         Server(cluster, directory=crashed.copy(state=crashed.directory.state.with_mark(SLOT, mark)))
         assert cluster.record.leased_until_ms == mark
 
@@ -435,13 +437,19 @@ class TestResuming:
         server.clock_error = 0
         assert not server.stamps()
 
-    def test_the_time_held_goes_on_counting_after_a_crash(self, cluster):
+    @pytest.mark.parametrize(
+        ("ends", "address", "inode", "length"),
+        [("crash", "a", 1, HOUR), ("stop", "a", 1, HOUR), ("stop", "b", 1, HOUR), ("expiry", "b", 1, MINUTE)],
+    )
+    def test_a_directory_that_returns_to_its_slot_has_a_full_lease_unless_it_may_burn_slots(
+        self, cluster, ends, address, inode, length
+    ):
         server = Server(cluster)
-        cluster.wait(30_000)
-        server.round()
-        cluster.wait(1000)
-        Server(cluster, directory=server.directory)
-        assert cluster.record.leased_until_ms == cluster.now + 5 * MINUTE
+        if ends == "stop":
+            server.release()
+        cluster.wait(2 * MINUTE if ends == "expiry" else 1000)
+        Server(cluster, address, server.copy(inode=inode))
+        assert cluster.record.leased_until_ms == cluster.now + length
 
 
 class TestClaiming:
@@ -480,10 +488,7 @@ class TestClaiming:
     def test_a_claim_does_not_slip_under_a_fence_that_no_watch_has_told_of(self, cluster):
         server, cluster.watches_fire = Server(cluster, waits=True), False
         server.before("write", lambda: cluster.edit(fence_ms=cluster.now + HOUR))
-        with pytest.raises(Unavailable, match="fenced just now"):
-            server.step()
-        server.round()
-        assert not server.stamps()
+        assert not server.step() and cluster.record is None and not server.stamps()
 
     def test_a_free_slot_is_passed_over_while_its_last_holder_says_that_it_has_it(self, cluster):
         async def is_in_use(slot, address):
@@ -500,14 +505,14 @@ class TestClaiming:
         server.before("reserve", lambda: cluster.run(old.link.reserve(SLOT)))
         assert not server.step() and server.generator.slot is None and cluster.record.token is None
 
-    @pytest.mark.parametrize(("last_address", "behind"), [("a", 5 * MINUTE), ("b", 0), (None, 0)])
-    def test_a_slow_clock_starts_at_the_clusters_time_unless_the_slot_was_its_own(
-        self, cluster, last_address, behind
-    ):
-        if last_address:
-            cluster.ensemble.slots[SLOT] = Found(SlotRecord(last_address, None, 0, 0), 0)
-        server = Server(cluster, clock_error=-5 * MINUTE, lead_ms=HOUR)
-        assert server.generator.floor_ms == cluster.now - behind - 1
+    def test_a_clock_that_is_behind_the_others_claims_only_its_own_slot_until_they_agree(self, cluster):
+        (before := Server(cluster, pool=(1,))).release()
+        server = Server(cluster, "b", clock_error=-5 * MINUTE, lead_ms=HOUR)
+        assert server.holder.slot is None and "5 min behind" in server.holder.no_free_slot
+        own = Server(cluster, "a", before.directory, clock_error=-5 * MINUTE, lead_ms=HOUR, pool=(0, 1))
+        assert own.holder.slot == Slot(0, 1)
+        server.others_error = -5 * MINUTE
+        assert server.step()
 
     @pytest.mark.parametrize(("lead_ms", "from_ms"), [(0, 0), (HOUR, 5000)])
     def test_a_lease_counts_from_a_floor_ahead_only_if_a_lead_can_start_there(
@@ -592,15 +597,34 @@ class TestLossOfData:
         )
         assert server.holder.membership.repairs == 1
 
-    def test_an_older_version_raises_a_fence_unless_a_restart_finds_its_last_record(self, cluster):
+    @pytest.mark.parametrize("shorter_ms", [0, 1])
+    def test_an_exact_restore_resets_versions_so_only_an_older_lease_is_evidence(self, cluster, shorter_ms):
         server = Server(cluster)
         server.round()
-        cluster.edit_slot(writes=-1)  # as `restore --exact` does
-        server = Server(cluster, directory=server.directory)
-        assert server.step() and cluster.ensemble.fence_ms == 0
-        cluster.edit_slot(writes=-1, token="another")
+        cluster.ensemble.cluster = FoundCluster(cluster.ensemble.cluster.record, 0, cluster.now)
+        cluster.edit_slot(writes=-1, leased_until_ms=cluster.record.leased_until_ms - shorter_ms)
+        assert Server(cluster, directory=server.directory).holder.slot == SLOT
+        assert bool(cluster.ensemble.fence_ms) == bool(shorter_ms)
+
+    def test_a_record_that_version_1_0_made_again_is_evidence(self, cluster):
+        Server(cluster, "b")
+        server = Server(cluster)
+        record = replace(cluster.ensemble.cluster.record, fence_length_ms=0)
+        cluster.ensemble.cluster = FoundCluster(record, 0, cluster.now)
         server.round()
         assert cluster.ensemble.fence_ms
+
+    def test_another_write_in_the_place_of_ours_is_evidence(self, cluster):
+        server = Server(cluster)
+        cluster.edit_slot(writes=0, token=None, leased_until_ms=0)
+        server.round()
+        assert cluster.ensemble.fence_ms
+
+    def test_a_loss_that_another_feature_reports_raises_one_fence(self, cluster):
+        server = Server(cluster)
+        server.holder.membership.report_loss("a test", 0)
+        for _ in range(2):
+            assert server.step() and cluster.ensemble.fence_ms == cluster.now + HOUR + 40_000
 
     def test_a_restart_raises_a_fence_if_an_earlier_holders_record_is_back_with_a_longer_lease(self, cluster):
         server = Server(cluster)
@@ -609,15 +633,16 @@ class TestLossOfData:
         Server(cluster, directory=server.directory)
         assert cluster.ensemble.fence_ms
 
-    @pytest.mark.parametrize("restarts", [False, True])
-    def test_an_ended_lease_is_evidence_of_a_loss_only_to_the_process_that_held_it(self, cluster, restarts):
+    @pytest.mark.parametrize("lost", ["its release", "its claim"])
+    def test_a_server_that_stopped_cleanly_long_ago_still_notices_a_lost_write(self, cluster, lost):
+        Server(cluster, "b", pool=(1,))
+        copies = {"its claim": cluster.ensemble.copy()}
         server = Server(cluster)
-        cluster.wait(MINUTE + 1)
-        del cluster.ensemble.slots[SLOT]
-        if restarts:
-            server = Server(cluster, directory=server.directory)
-        server.round()
-        assert bool(cluster.ensemble.fence_ms) != restarts
+        copies["its release"] = cluster.ensemble.copy()
+        server.release()
+        cluster.wait(2 * HOUR)
+        cluster.go_back_to(copies[lost])
+        assert Server(cluster, directory=server.directory).holder.slot is None and cluster.ensemble.fence_ms
 
     def test_nothing_is_renewed_until_the_repair_has_landed(self, cluster):
         server = Server(cluster)
@@ -626,35 +651,6 @@ class TestLossOfData:
         with pytest.raises(Unavailable, match="not repaired yet"):
             server.step()
         assert cluster.record is None and server.holder.membership.own_fence_ms == 0
-
-    @pytest.mark.parametrize(
-        ("change", "keeps"),
-        [
-            ({}, True),
-            ({"token": FENCE_TOKEN}, True),
-            ({"token": FENCE_TOKEN, "writes": 2}, False),
-            ({"token": "another"}, False),
-            (None, True),
-        ],
-        ids=["untouched", "fenced", "written and then fenced", "taken over", "deleted"],
-    )
-    @pytest.mark.parametrize(("renews", "reconnects"), [(False, False), (True, False), (True, True)])
-    def test_an_ended_lease_lifts_a_fence_only_if_it_saw_that_nobody_took_over(
-        self, cluster, change, keeps, renews, reconnects
-    ):
-        server = Server(cluster)
-        if renews:
-            server.round()
-        cluster.wait(2 * MINUTE)
-        cluster.edit(fence_ms=cluster.now + HOUR)
-        if change is None:
-            del cluster.ensemble.slots[SLOT]
-        elif change:
-            cluster.edit_slot(**change)
-        if reconnects:
-            server.link.cut(0)
-        server.round()
-        assert server.stamps() == (keeps and not reconnects)
 
     @pytest.mark.parametrize("wakes", ["in a renewal", "after a restore"])
     def test_a_stalled_holder_does_not_take_a_recreated_znode_for_its_own(self, cluster, wakes):
@@ -669,8 +665,7 @@ class TestLossOfData:
 
         if wakes == "in a renewal":
             stalled.before("write", lose_the_slot)
-            with pytest.raises(Unavailable, match="fenced just now"):
-                stalled.step()
+            assert not stalled.step()
         else:
             lose_the_slot()
             cluster.edit(fence_ms=(fence_ms := cluster.ensemble.fence_ms + 1))
@@ -772,16 +767,11 @@ class TestLossOfData:
 
     def test_a_fence_outlasts_the_longest_lease_and_lead_of_any_server(self, cluster):
         server = Server(cluster)
-        Server(cluster, "b", lead_ms=10 * MINUTE)
-        cluster.edit(fence_ms=1, fence_length_ms=0)  # by a server that had not seen the longer one
+        Server(cluster, "b", lead_ms=10 * MINUTE, pool=(1,))
         server.round()
-        assert cluster.ensemble.cluster.record.fence_length_ms == HOUR + 40_000
-        leading = Server(cluster, "b", lead_ms=10 * MINUTE)
+        cluster.go_back_to(Data(None, {}))
         server.round()
-        cluster.edit(fence_ms=2, fence_length_ms=0)
-        server.round()
-        assert cluster.ensemble.cluster.record == replace(leading.holder.membership.record, fence_ms=2)
-        assert cluster.ensemble.cluster.record.fence_length_ms == HOUR + 40_000 + 10 * MINUTE
+        assert cluster.ensemble.fence_ms == cluster.now + HOUR + 40_000 + 10 * MINUTE
 
     @pytest.mark.parametrize("change", [{"fence_ms": 1}, {"cluster_id": "another"}])
     def test_a_repair_leaves_a_newer_fence_or_another_cluster_alone(self, cluster, change):
@@ -835,7 +825,90 @@ class TestLossOfData:
         assert cluster.ensemble.slots[SLOT] == Found(record, 3)
 
 
+class TestFenceLength:
+    SHORT, LONG = 2 * MINUTE + 40_000, HOUR + 40_000
+
+    def after_some_rounds(self, cluster, server):
+        for _ in range(3):
+            cluster.wait(3000)
+            server.round()
+        return cluster.ensemble.cluster.record.fence_length_ms
+
+    @pytest.mark.parametrize("ends", ["stop", "expiry"])
+    def test_it_falls_when_the_longest_lease_has_ended(self, cluster, ends):
+        server, long = Server(cluster, lease_ms=2 * MINUTE), Server(cluster, "b", pool=(1,))
+        assert self.after_some_rounds(cluster, server) == self.LONG
+        long.release() if ends == "stop" else cluster.wait(MINUTE)
+        assert self.after_some_rounds(cluster, server) == self.SHORT and cluster.ensemble.fence_ms == 0
+
+    def test_it_stays_while_a_released_server_holds_a_slot(self, cluster):
+        cluster.edit(fence_length_ms=self.LONG)
+        cluster.ensemble.slots[Slot(3, 3)] = Found(SlotRecord("b", "token", 0, cluster.now + MINUTE), 0)
+        assert self.after_some_rounds(cluster, Server(cluster, lease_ms=2 * MINUTE)) == self.LONG
+
+    def test_it_stays_while_a_lease_from_before_a_restart_runs(self, cluster):
+        directory = Server(cluster, directory=Server(cluster).directory).directory
+        server = Server(cluster, directory=directory, lease_ms=2 * MINUTE)
+        assert self.after_some_rounds(cluster, server) == self.LONG
+        cluster.wait(HOUR - MINUTE)
+        assert self.after_some_rounds(cluster, server) == self.SHORT
+
+    @pytest.mark.parametrize("proposed", [False, True])
+    def test_it_stays_if_a_long_lease_is_granted_just_after_the_slots_were_read(self, cluster, proposed):
+        cluster.edit(fence_length_ms=self.LONG)
+        server = Server(cluster, lease_ms=2 * MINUTE)
+        if proposed:
+            server.round()
+            cluster.wait(3000)
+        server.before("write_cluster", lambda: Server(cluster, "b", pool=(1,)))
+        server.round()
+        assert cluster.ensemble.record(Slot(0, 1))
+        assert cluster.ensemble.cluster.record.fence_length_ms == self.LONG
+        assert self.after_some_rounds(cluster, server) == self.LONG
+
+
+class TestTheWait:
+    def waited(self, cluster, server):
+        """How long it takes until a lease is confirmed."""
+        started = cluster.now
+        while not server.step():
+            cluster.wait(server.holder.too_early.left_ms)
+        return cluster.now - started
+
+    @pytest.mark.parametrize(("empty", "wait_ms"), [(False, 2000), (True, 8000)])
+    def test_a_claim_waits_once_and_a_new_cluster_four_times(self, cluster, empty, wait_ms):
+        if empty:
+            cluster.go_back_to(Data(None, {}))
+        assert self.waited(cluster, Server(cluster, claim_wait_ms=2000, waits=True)) == wait_ms
+
+    @pytest.mark.parametrize(("left_ms", "wait_ms"), [(40_001, 0), (40_000, 2000)])
+    def test_after_a_reconnection_only_a_lease_that_may_have_ended_waits(self, cluster, left_ms, wait_ms):
+        server = Server(cluster, claim_wait_ms=2000, waits=True)
+        self.waited(cluster, server)
+        cluster.wait(MINUTE - left_ms)
+        server.link.cut(0)
+        assert self.waited(cluster, server) == wait_ms
+
+    def test_such_a_lease_is_not_released_during_the_wait(self, cluster):
+        directory, before = Server(cluster).directory, cluster.ensemble.copy()
+        cluster.wait(MINUTE)
+        Server(cluster, directory=directory, claim_wait_ms=2000).release()
+        assert cluster.ensemble.copy() == before and directory.state.lease is None
+
+
 class TestMembership:
+    @pytest.mark.parametrize(("name", "leaves"), [(Link.name, True), ("its old name", False)])
+    def test_a_standalone_node_is_left_if_this_zookeeper_was_an_ensemble(self, cluster, name, leaves):
+        directory = Server(cluster).directory
+        directory.state = replace(directory.state, zookeeper=name)
+        server = Server(cluster, directory=directory, waits=True)
+        server.link.on_ensemble = False
+        if leaves:
+            with pytest.raises(Unavailable, match="is standalone"):
+                server.step()
+        else:
+            assert server.step() and not directory.state.on_ensemble
+
     def test_the_first_server_founds_the_cluster_unless_it_is_told_which_to_join(self, cluster):
         cluster.go_back_to(Data(None, {}))
         waiting = Server(cluster, cluster_id="wanted")

@@ -89,11 +89,3 @@ def test_a_lead_starts_past_the_wait_and_ends_when_the_clock_catches_up(max_ms, 
     assert lead.timestamp(NOW - behind_ms + elapsed) == (NOW + 51 if leads else NOW - behind_ms + elapsed)
     elapsed = 2 * behind_ms + 10
     assert lead.timestamp(NOW - behind_ms + elapsed) == NOW - behind_ms + elapsed
-
-
-def test_a_slow_clock_starts_a_new_slot_at_the_clusters_time(new_server, hosts, stub):
-    server = new_server(*LEAD, "--zookeeper", hosts, steppable_clock=True)
-    server.set_clock(-60_000)
-    before_ms = wall_ms()
-    server.start().stop()  # with no ID, which must not lose the floor
-    assert stamp(stub(server.start()).get_id("a")) > before_ms - 3000

@@ -1,8 +1,15 @@
 """A ZooKeeper that is slow or stuck, and smaller things that kept a server from serving."""
 
 import json
+import os
+import subprocess
 
 from harness.processes import free_port, wait_for
+from snowflaked.base.times import wall_ms
+from snowflaked.ids.layout import Layout
+
+HOUR_MS = 3_600_000
+SKEW = ("--max-clock-skew-ms", 1000)
 
 
 def test_a_slow_zookeeper_delays_no_restart_and_still_grants_and_renews(
@@ -56,3 +63,83 @@ def test_a_first_start_needs_no_listing_of_the_parent_directory(new_server):
     if server.state_dir.stat().st_uid == 0:  # root may list anything, unless it gives that up
         server.program[:0] = ["setpriv", "--bounding-set=-dac_override,-dac_read_search"]
     server.start()
+
+
+def record_of(cli, *where):
+    return json.loads(cli("backup", *where).stdout)["cluster"]
+
+
+def test_after_a_loss_with_every_server_stopped_they_all_start_above_their_last_ids(loaded, hosts, cli, stub):
+    old, new = (("--zookeeper", f"{hosts}/{name}", *SKEW) for name in ("old", "new"))
+    servers = [loaded(*old, "--sequence-bits", 4, steppable_clock=True) for _ in range(2)]
+    servers[1].set_clock(900)
+    for server in servers:
+        server.start()
+    cli("state", "backup", "copies.json", "--state-dir", servers[0].state_dir)  # beside the running server
+    restore = ["restore", "copies.json", "--all-stopped", *new]
+    last = [stub(server).get_id("a") for server in servers]
+    servers[0].stop()
+    cli("state", "backup", "copies.json", "--state-dir", servers[0].state_dir)
+    assert f"{servers[1].address} answers" in cli(*restore, status=2).stderr
+    assert "holds no snowflaked cluster" in cli("workers", *new[:2], status=2).stderr
+    servers[1].stop()
+    servers[1].set_clock(-900)
+    for server in servers:
+        server.flags += new
+    assert servers[0].launch().wait() == 2 and "restore --all-stopped" in servers[0].log()
+    assert json.loads(cli(*restore, "--json").stdout)["fenced_until_ms"] <= wall_ms() + 3000
+    for server in reversed(servers):
+        server.launch()
+    for worker_id, server in enumerate(servers):
+        client = stub(server.wait_until())
+        assert client.get_id("a") > last[worker_id] and client.get_worker_id() == worker_id
+    loaded.more_ids(2000)
+
+
+def test_a_server_that_returns_to_its_slot_has_its_full_lease_at_once(new_server, hosts):
+    server = new_server("--zookeeper", hosts).start()
+    assert server.metric("snowflaked_lease_remaining_seconds") < 600
+    server.stop()
+    assert server.start().metric("snowflaked_lease_remaining_seconds") > 3500
+
+
+def test_the_fence_gets_shorter_again_once_the_longest_lease_has_ended(new_server, hosts, cli, kazoo, chroot):
+    where = ("--zookeeper", hosts)
+    new_server(*where, "--lease-s", 120).start()
+    visitor = new_server(*where, "--lease-s", 604_800).start()
+    assert record_of(cli, *where)["fence_length_ms"] == 604_840_000
+    visitor.stop()
+    wait_for(lambda: b'"fence_length_ms": 160000' in kazoo.get(f"{chroot}/snowflaked/cluster")[0])
+    kazoo.delete(f"{chroot}/snowflaked/slots/0-0")
+    assert 0 < wait_for(lambda: record_of(cli, *where)["fence_ms"]) - wall_ms() <= 160_000
+
+
+def test_a_fast_clock_on_zookeeper_alone_leads_to_no_id_in_the_future(new_server, own_zookeeper, stub):
+    flags = ("--zookeeper", own_zookeeper.address, "--max-lead-ms", HOUR_MS)
+    server, newcomer = new_server(*flags), new_server(*flags, "--worker-id", 5)
+    server.start().stop()
+    machine = new_server(steppable_clock=True)  # only for its clock
+    machine.set_clock(HOUR_MS // 2)
+    own_zookeeper.kill()
+    own_zookeeper.env = machine.env
+    own_zookeeper.start()
+    newcomer.start(ready=False)
+    wait_for(lambda: (text := newcomer.http("/readyz")[1]).startswith("ready") or "30 min behind" in text)
+    assert newcomer.http("/readyz")[0] == 503
+    assert Layout().decompose(stub(server.start()).get_id("a")).timestamp_ms <= wall_ms()
+
+
+def test_a_right_clock_restarts_though_two_of_three_servers_have_stepped_back(new_server, hosts):
+    flags = ("--zookeeper", hosts, "--max-lead-ms", HOUR_MS)
+    right, *others = (new_server(*flags, steppable_clock=True).start() for _ in range(3))
+    for server in others:
+        server.set_clock(-HOUR_MS // 2)
+    right.stop()
+    right.launch().wait_until(timeout_s=15)
+
+
+def test_a_change_of_the_state_directorys_owner_keeps_the_slot(new_server, hosts, stub):
+    server = new_server("--zookeeper", hosts).start()
+    server.kill()
+    subprocess.run(["chown", "-R", str(os.getuid()), server.state_dir], check=True)
+    assert stub(server.start()).get_worker_id() == 0

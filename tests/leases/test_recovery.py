@@ -99,14 +99,6 @@ def test_restore_fences_a_datacenter_that_the_backup_does_not_know(loaded, hosts
     loaded.more_ids()
 
 
-def test_restore_leaves_a_short_lease_running_on_a_zookeeper_that_lost_nothing(loaded, hosts, cli):
-    server = loaded("--zookeeper", hosts, "--lease-s", 20).start()
-    cli("backup", "cluster.json", "--zookeeper", hosts)
-    cli("restore", "cluster.json", "--zookeeper", hosts)
-    wait_for(lambda: "Took slot 0-0 back" in server.log())
-    loaded.more_ids()
-
-
 def test_an_exact_restore_into_a_rolled_back_ensemble_is_refused(new_server, own_zookeeper, cli):
     where = ("--zookeeper", own_zookeeper.address)
     server = new_server(*where)

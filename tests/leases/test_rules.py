@@ -9,11 +9,11 @@ import pytest
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.clock import ClockCheck, Clocks
 from snowflaked.leases.rules.fence import MAX_FENCED_ZNODES, slots_to_write
 from snowflaked.leases.rules.marks import Marks, StandaloneSlot
 from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord, Terms, behind_fence, candidates
-from snowflaked.leases.rules.state import MAX_MARKS, Lease, State
+from snowflaked.leases.rules.state import MAX_MARKS, Lease, State, Written
 
 T = 1_800_000_000_000
 SLOT = Slot(0, 0)
@@ -40,7 +40,7 @@ class TestSlots:
         """The worker IDs that the server at `a` would try, with their floors."""
         slots = {worker: Found(record, 0) for worker, record in enumerate(records) if record}
         found = candidates(Terms("a", 0, range(len(records)), 1), slots, (), state, T, 1000, lead_ms)
-        return [(slot.worker_id, floor_ms) for slot, floor_ms, _ in found]
+        return [(slot.worker_id, floor_ms) for slot, floor_ms, *_ in found]
 
     def test_a_slot_is_held_through_the_last_millisecond_of_its_lease(self):
         assert self.ranked([SlotRecord("b", "token", 0, T), SlotRecord("b", "token", 0, T - 1)]) == [
@@ -121,7 +121,18 @@ class TestMarks:
     @pytest.mark.parametrize("lease", [None, Lease(Slot(1, 2), "a", ("x", "y"), 1, 2, 3, 4, 5)])
     def test_a_state_is_read_as_it_was_written(self, lease):
         state = State(Layout(), {Slot(1, 2): 6}, 7, 8, "cluster", (9, 10), "zookeeper", lease, 11)
+        state = replace(state, cluster_znode=(12, 13), on_ensemble=True, servers=("a:1",))
+        state = replace(state, written=Written(Slot(1, 2), 14, 15, 16, 17))
         assert State.from_dict(json.loads(json.dumps(state.to_dict()))) == state
+
+    def test_a_lease_of_version_1_1_counts_as_the_last_write(self):
+        body = State(Layout(), lease=Lease(SLOT, "a", ("x",), 1, 2, 3, 4, 5)).to_dict()
+        del body["written"]
+        assert State.from_dict(body).written == Written(SLOT, 4, None, 5, 1)
+
+    def test_the_servers_last_seen_come_first_and_are_bounded(self):
+        state = EMPTY.with_servers(f"old:{n}" for n in range(99)).with_servers(["new:1", "x" * 999, "old:0"])
+        assert state.servers == ("new:1", *(f"old:{n}" for n in range(31)))
 
     def test_a_standalone_server_stamps_above_the_old_mark_and_up_to_the_one_on_disk(self):
         marks, issuer = Marks(Disk(), EMPTY.with_mark(SLOT, T + 5)), Issuer(Generator(Layout()), 0)
@@ -142,12 +153,13 @@ class TestMarks:
 class Clock(ClockCheck):
     """The true time is T, and this clock is off by `error`. It may be off by 100 ms, or 1,000 behind."""
 
-    def __init__(self, error=0, others=(0,)):
-        self.error, self.others = error, others
+    def __init__(self, error=0, others=(0,), zookeeper=None):
+        self.error, self.others, self.zookeeper = error, others, zookeeper
         super().__init__(lambda: T + self.error, lambda: 5000, self.references, 100, 1000)
 
     async def references(self):
-        return [T - 5000 + error for error in self.others]
+        zookeeper = None if self.zookeeper is None else T - 5000 + self.zookeeper
+        return Clocks(zookeeper, [T - 5000 + error for error in self.others])
 
     def checked(self):
         run(self.check())
@@ -155,6 +167,19 @@ class Clock(ClockCheck):
 
 
 class TestClockCheck:
+    @pytest.mark.parametrize(
+        ("zookeeper", "peers", "trusted"),
+        [
+            (0, [-500], True),
+            (0, [-500] * 2, True),
+            (0, [-500] * 3, False),
+            (-500, [0], False),
+            (-500, [0, 0], True),
+        ],
+    )
+    def test_our_clock_has_a_vote_only_with_zookeepers_which_breaks_a_tie(self, zookeeper, peers, trusted):
+        assert bool(Clock(0, peers, zookeeper).checked().trusted_now()) == trusted
+
     @pytest.mark.parametrize(
         ("error", "trusted"), [(100, True), (101, False), (-100, True), (-1000, True), (-1001, False)]
     )

@@ -98,14 +98,26 @@ def test_a_lock_on_the_file_alone_keeps_a_server_out(new_server):
 
 
 @pytest.mark.parametrize("restore", ["rm -r state && tar xf copy.tar", "cp -a copy/. state/"])
-def test_a_restored_directory_does_not_resume_though_its_inode_is_the_same(loaded, hosts, stub, restore):
-    server = loaded("--zookeeper", hosts).start()
-    loaded.more_ids()
+def test_an_old_copy_does_not_resume_though_its_inode_is_the_same(
+    loaded, link, chroot, stub, not_ready, restore
+):
+    def run(script):
+        subprocess.run(script, shell=True, cwd=server.state_dir.parent, check=True)
+
+    server = loaded("--zookeeper", link.address + chroot).start()
+    wait_for(lambda: b'"until_ms": 1' in (server.state_dir / "state").read_bytes(), "the lease on disk")
     server.kill()
-    script = f"tar cf copy.tar state && cp -a state copy && {restore}"
-    subprocess.run(script, shell=True, cwd=server.state_dir.parent, check=True)
-    assert stub(server.start()).get_worker_id() == 1
+    run("tar cf copy.tar state && cp -a state copy")
+    server.start()
+    wait_for(lambda: server.metric("snowflaked_free_slots"), "a renewal")
+    server.kill()
+    run(restore)
+    link.black_hole = True
+    not_ready(server.launch(), "has no lease")
+    link.black_hole = False
+    assert stub(server.wait_until()).get_worker_id() == 1
     assert "was copied or restored" in server.log()
+    loaded.more_ids()
 
 
 def test_a_forgotten_lease_is_not_resumed(loaded, hosts, stub, cli):

@@ -8,7 +8,7 @@ from harness.proxy import Proxy
 from harness.server import Server
 from harness.zookeeper import ensemble
 from snowflaked.base.errors import UserError
-from snowflaked.cli.cluster import live_servers, read_cluster, with_session
+from snowflaked.cli.cluster import live_servers, read_cluster, with_session, zookeeper_time
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.admin import force_release
 from snowflaked.zookeeper.session import Session
@@ -108,7 +108,9 @@ class Fleet:
         async def release(session: Session) -> bool:
             cluster = await read_cluster(session)
             for worker_id in set(range(32)) - held:
-                await force_release(session, cluster, Slot(0, worker_id), confirmed=True)
+                await force_release(
+                    session, cluster, Slot(0, worker_id), await zookeeper_time(session), confirmed=True
+                )
             return cluster.fence_ms > 0
 
         def attempt() -> bool:

@@ -5,6 +5,8 @@ from collections.abc import Awaitable, Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from snowflaked.base.errors import UserError
+from snowflaked.base.times import monotonic_ms, wall_ms
+from snowflaked.cli.output import warn
 from snowflaked_client._common.zookeeper import LiveServer, ZooKeeperConfig
 
 if TYPE_CHECKING:
@@ -12,6 +14,7 @@ if TYPE_CHECKING:
     from snowflaked.zookeeper.session import Session
 
 CONNECT_TIMEOUT_S = 10
+CLOCK_WARNING_MS = 10_000
 
 T = TypeVar("T")
 
@@ -47,6 +50,21 @@ async def read_cluster(session: "Session") -> "ClusterRecord":
             f"{session.config.hosts} holds no snowflaked cluster. Check the address and its chroot."
         )
     return ClusterRecord.from_json(znode.data, path)
+
+
+async def zookeeper_time(session: "Session") -> int:
+    """The time by ZooKeeper's clock, which commands use for all that they write. Warns if ours differs."""
+    from snowflaked.leases.rules.clock import describe_skew
+    from snowflaked.zookeeper.clock import ZooKeeperClock
+
+    now_ms = await ZooKeeperClock(session).offset_ms() + monotonic_ms()
+    if abs(skew_ms := wall_ms() - now_ms) > CLOCK_WARNING_MS:
+        difference = describe_skew(skew_ms, "ZooKeeper's")
+        warn(
+            f"This machine's clock is {difference}, and ZooKeeper's is used. If that is the wrong one,"
+            " correct it and run this again before any server starts."
+        )
+    return now_ms
 
 
 def live_servers(config: ZooKeeperConfig) -> list[LiveServer]:

@@ -1,4 +1,4 @@
-"""`snowflaked state`: the state directory of a server that is stopped."""
+"""`snowflaked state`: a server's state directory."""
 
 import contextlib
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 @click.group()
 def state() -> None:
-    """Inspect or repair the state directory of a stopped server."""
+    """Inspect a state directory, or repair that of a stopped server."""
 
 
 @state.command()
@@ -28,8 +28,8 @@ def state() -> None:
 @json_option
 def show(state_dir: Path, as_json: bool) -> None:
     """Show the layout, the cluster, the lease and the marks."""
-    with _opened(state_dir) as (_, found):
-        lease = found.lease
+    found = _read(state_dir)
+    lease = found.lease
     if as_json:
         held = lease and {"slot": str(lease.slot), "address": lease.address, "until_ms": lease.until_ms}
         shown = {key: found.to_dict()[key] for key in ("layout", "cluster_id", "not_before_ms", "marks")}
@@ -61,7 +61,7 @@ def leave_cluster(state_dir: Path) -> None:
     Two clusters, or a cluster and a standalone server, repeat each other's IDs wherever they share a slot.
     """
     with _opened(state_dir) as (file, found):
-        file.write_now(replace(found, lease=None, cluster_id=None))
+        file.write_now(found.without_cluster())
     click.echo("The directory belongs to no cluster now. Its marks are kept.")
 
 
@@ -73,18 +73,25 @@ def backup(file: Path, state_dir: Path) -> None:
     from snowflaked.cli.backup import save
     from snowflaked.ops.backup import backup_from_copies
 
-    with _opened(state_dir) as (_, found):
-        if found.cluster is None:
-            raise UserError(f"{state_dir} belongs to no cluster. Give the --state-dir of a clustered server.")
-        save(backup_from_copies(found.cluster, state_dir / "cache"), file)
+    found = _read(state_dir)
+    if found.cluster is None:
+        raise UserError(f"{state_dir} belongs to no cluster. Give the --state-dir of a clustered server.")
+    save(backup_from_copies(found.cluster, state_dir / "cache", found.servers), file)
+
+
+def _read(state_dir: Path) -> "State":
+    from snowflaked.leases.disk.state_file import read_state
+
+    if not (state_dir / "state").exists():
+        raise UserError(f"{state_dir} holds no snowflaked state. Give the server's --state-dir.")
+    return read_state(state_dir)
 
 
 @contextlib.contextmanager
 def _opened(state_dir: Path) -> "Iterator[tuple[StateFile, State]]":
     from snowflaked.leases.disk.state_file import StateFile
 
-    if not (state_dir / "state").exists():
-        raise UserError(f"{state_dir} holds no snowflaked state. Give the server's --state-dir.")
+    _read(state_dir)  # before the lock, which would create the directory
     with contextlib.closing(StateFile(state_dir)) as file:
         assert file.state is not None
         yield file, file.state

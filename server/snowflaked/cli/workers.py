@@ -7,7 +7,7 @@ import click
 
 from snowflaked.base.errors import UserError
 from snowflaked.base.times import format_duration, wall_ms
-from snowflaked.cli.cluster import read_cluster, with_session
+from snowflaked.cli.cluster import read_cluster, with_session, zookeeper_time
 from snowflaked.cli.options import json_option, setting, zookeeper_options
 from snowflaked.cli.output import print_json, print_table, warn
 from snowflaked.ids.layout import Slot
@@ -74,7 +74,8 @@ def release(slot: str, datacenter_id: int, force: bool, zookeeper: ZooKeeperConf
     which = Slot(int(named[1] or datacenter_id), int(named[2]))
 
     async def work(session: "Session") -> bool:
-        return await force_release(session, await read_cluster(session), which, confirmed=force)
+        cluster = await read_cluster(session)
+        return await force_release(session, cluster, which, await zookeeper_time(session), confirmed=force)
 
     if with_session(_required(zookeeper or click.get_current_context().obj), work):
         click.echo(f"Released slot {which}.")

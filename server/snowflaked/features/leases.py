@@ -49,6 +49,8 @@ class LeaseFeature(Feature):
         marks: Marks,
         status: ServerStatus,
         peer_tls: Callable[[], ssl.SSLContext | None],
+        *,
+        loopback: bool,
     ) -> None:
         self._process, self._settings = process, process.settings
         self._address = status.address
@@ -59,6 +61,13 @@ class LeaseFeature(Feature):
         self.collectors = [MarkCollector(self.renewer)]
         if self.cluster:
             self.collectors = [LeaseCollector(self.cluster), *self.collectors]
+        elif self._settings.worker_id is None and not loopback:
+            status.warning = (
+                f"This server was given no slot, so it uses {Slot(self._settings.datacenter_id, 0)}. A second"
+                " server that is started the same way issues DUPLICATE IDs. Give each its own --worker-id, or"
+                " give --zookeeper"
+            )
+            log.warning("%s", status.warning)
 
     def new_store(self, collection: str) -> DocumentStore:
         """A store of documents: in ZooKeeper for a cluster, and otherwise in the state directory."""
@@ -123,7 +132,12 @@ class LeaseFeature(Feature):
         place = str(status.address), settings.datacenter_id, settings.pool
         return ClusterRenewer(
             session,
-            Terms(*place, int(settings.lease_s * 1000), cluster_id=settings.cluster_id),
+            Terms(
+                *place,
+                int(settings.lease_s * 1000),
+                cluster_id=settings.cluster_id,
+                claim_wait_ms=settings.claim_wait_ms,
+            ),
             marks,
             status.issuer,
             max_skew_ms=settings.max_clock_skew_ms,

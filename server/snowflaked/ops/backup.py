@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from snowflaked.base.errors import UserError
-from snowflaked.base.times import wall_ms
+from snowflaked.base.errors import UserError, printable
+from snowflaked.base.times import format_time, wall_ms
 from snowflaked.ids.layout import Slot
+from snowflaked.leases.cluster.admin import read_slots
+from snowflaked.leases.cluster.discovery import read_live_servers
 from snowflaked.leases.cluster.registry import ZooKeeperRegistry
 from snowflaked.leases.rules.cluster_record import ClusterRecord
 from snowflaked.leases.rules.fence import fence_znode, raise_fence, slots_to_write
@@ -18,10 +20,13 @@ from snowflaked.leases.rules.slots import FENCE_TOKEN, SlotRecord
 from snowflaked.store import folder, forms
 from snowflaked.store.zookeeper import put_back
 from snowflaked.zookeeper.session import Session
+from snowflaked_client._common.address import parse_address
 
 FORMAT = 1
 COLLECTIONS = ("rings", "quotas")
 CLOCK_MARGIN_MS = 30_000
+CONNECT_WAIT_S = 2.0
+CONNECTIONS_AT_ONCE = 256
 
 
 @dataclass(frozen=True)
@@ -32,6 +37,7 @@ class Backup:
     cluster: ClusterRecord
     slots: dict[Slot, SlotRecord]
     documents: dict[str, dict[str, bytes]]  # by collection, then by the znode's name
+    servers: tuple[str, ...] = ()  # addresses that the slots do not show
 
     def to_json(self) -> bytes:
         """The contents of the backup file."""
@@ -41,6 +47,8 @@ class Backup:
             "cluster": json.loads(self.cluster.to_json()),
             "slots": {str(slot): json.loads(record.to_json()) for slot, record in self.slots.items()},
         }
+        if self.servers:
+            body["servers"] = self.servers
         for collection, documents in self.documents.items():
             body[collection] = {name: json.loads(data) for name, data in documents.items()}
         return json.dumps(body, indent=1).encode() + b"\n"
@@ -60,6 +68,7 @@ class Backup:
                 ClusterRecord.from_json(json.dumps(body["cluster"]).encode(), f"cluster in {where}"),
                 {Slot.parse(name): _slot_record(record) for name, record in body["slots"].items()},
                 {name: dict(map(_document, body[name].items())) for name in COLLECTIONS},
+                tuple(str(parse_address(address)) for address in body.get("servers", ())),
             )
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             raise UserError(
@@ -71,8 +80,10 @@ class Backup:
     ) -> int:
         """Writes the cluster's record with a fence that outlasts every lease, and returns the fence's end."""
         held = [record for record in self.slots.values() if record.token not in (None, FENCE_TOKEN)]
-        # A record that was written under a fence may end with the fence, and not with its holder's lease.
-        seen_ms = [r.leased_until_ms - r.heartbeat_ms for r in held if r.leased_until_ms != r.fence_ms]
+        # Servers of version 1.0 leave the cluster's length alone, so their leases are measured. One that was
+        # written under a fence may end with the fence.
+        older = [r for r in held if not r.fence_length_ms and r.leased_until_ms != r.fence_ms]
+        seen_ms = [record.leased_until_ms - record.heartbeat_ms for record in older]
         length_ms = max(max([lease_ms, *seen_ms]) + margin_ms, self.cluster.fence_length_ms)
         for _ in range(10):  # running servers may be repairing it too
             found = await self.read_cluster(registry)
@@ -108,7 +119,7 @@ def _document(entry: tuple[str, Any]) -> tuple[str, bytes]:
     return name, data
 
 
-async def take_backup(session: Session, cluster: ClusterRecord) -> tuple[Backup, list[str]]:
+async def take_backup(session: Session, cluster: ClusterRecord, now_ms: int) -> tuple[Backup, list[str]]:
     """Reads a backup from ZooKeeper. Also returns a line for each damaged ring or quota left out."""
     slots = {}
     for name, znode in (await session.get_children(f"{session.root}/slots")).items():
@@ -131,10 +142,10 @@ async def take_backup(session: Session, cluster: ClusterRecord) -> tuple[Backup,
             elif decoded.body is not None:
                 changed_ms = decoded.changed_ms or znode.modified_ms
                 documents[collection][name] = forms.encode(decoded.body, changed_ms=changed_ms)
-    return Backup(wall_ms(), cluster, slots, documents), left_out
+    return Backup(now_ms, cluster, slots, documents), left_out
 
 
-def backup_from_copies(cluster: ClusterRecord, cache: Path) -> Backup:
+def backup_from_copies(cluster: ClusterRecord, cache: Path, servers: tuple[str, ...]) -> Backup:
     """A backup of what one server knew: the cluster's record, and its copies of the rings and quotas."""
     documents: dict[str, dict[str, bytes]] = {collection: {} for collection in COLLECTIONS}
     for collection in COLLECTIONS:
@@ -143,19 +154,56 @@ def backup_from_copies(cluster: ClusterRecord, cache: Path) -> Backup:
                 documents[collection][forms.to_znode_name(name)] = forms.encode(
                     copy.body, None, copy.changed_ms or 1
                 )
-    return Backup(wall_ms(), cluster, {}, documents)
+    return Backup(wall_ms(), cluster, {}, documents, servers)
 
 
-async def restore_fenced(session: Session, backup: Backup, lease_ms: int) -> tuple[int, list[str]]:
-    """Restores a backup behind a fence. Returns the fence's end, and the znodes left unchanged."""
+async def refuse_running_servers(session: Session, backup: Backup) -> None:
+    """Raises UserError if anything listens at an address that the backup or ZooKeeper knows."""
+    stored = [entry.record for entry in await read_slots(session, 0) if entry.record]
+    known = {record.address for record in (*backup.slots.values(), *stored)}
+    known |= {*backup.servers, *(str(server.address) for server in await read_live_servers(session))}
+    addresses = sorted(known - {""})
+    for at in range(0, len(addresses), CONNECTIONS_AT_ONCE):
+        step = addresses[at : at + CONNECTIONS_AT_ONCE]
+        for address, listens in zip(step, await asyncio.gather(*map(_listens, step)), strict=True):
+            if listens:
+                raise UserError(
+                    f"The server at {printable(address)} answers, so not all are stopped. Nothing was"
+                    " changed. Stop it, or run this without --all-stopped."
+                )
+
+
+async def _listens(address: str) -> bool:
+    """A connection is enough: a server that is paused, or wants a certificate, accepts one too."""
+    try:
+        _, writer = await asyncio.wait_for(asyncio.open_connection(*parse_address(address)), CONNECT_WAIT_S)
+    except (OSError, ValueError):
+        return False
+    writer.close()
+    return True
+
+
+async def restore_fenced(
+    session: Session, backup: Backup, lease_ms: int, now_ms: int, free_from_ms: int | None = None
+) -> tuple[int, list[str]]:
+    """Restores a backup behind a fence. Returns the fence's end, and the znodes left unchanged.
+
+    With `free_from_ms`, the slots are then released. The fence is as long as ever, because a server takes a
+    lower one than it has known for a sign of lost data.
+    """
     registry = ZooKeeperRegistry(session)
     await backup.read_cluster(registry)
+    if now_ms + CLOCK_MARGIN_MS < backup.taken_ms:
+        raise UserError(
+            f"The backup dates from {format_time(backup.taken_ms)}, which is the future by ZooKeeper's clock."
+            " Nothing was changed. Correct that clock or, if it is right, `taken_ms` in the backup."
+        )
     # The fence first: in an ensemble that was rolled back, servers can claim slots until it is there.
-    fence_ms = await backup.fence(registry, lease_ms, wall_ms())
+    fence_ms = await backup.fence(registry, lease_ms, now_ms)
     kept = await _restore_documents(session, backup)
     for step in slots_to_write(backup.cluster.layout, backup.slots):
         done = await asyncio.gather(
-            *(fence_znode(registry, slot, fence_ms, backup.slots.get(slot)) for slot in step)
+            *(fence_znode(registry, slot, fence_ms, backup.slots.get(slot), free_from_ms) for slot in step)
         )
         kept += [f"slots/{slot}" for slot, fenced in zip(step, done, strict=True) if not fenced]
     return fence_ms, kept

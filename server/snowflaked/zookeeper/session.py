@@ -25,6 +25,10 @@ class Unreachable(Unavailable):
     """ZooKeeper gave no answer, or refused us. A write may have happened all the same."""
 
 
+class Denied(Unreachable):
+    """The znode's ACL keeps us out."""
+
+
 class Znode(NamedTuple):
     """A znode's data, and the parts of its stat that we use."""
 
@@ -32,7 +36,7 @@ class Znode(NamedTuple):
     version: int
     modified_ms: int  # by ZooKeeper's clock
     owner_session: int  # 0 unless it is ephemeral
-    created_zxid: int
+    created_ms: int
 
 
 class Session:
@@ -42,8 +46,9 @@ class Session:
     registers with `on_connect`, and reads everything again there.
     """
 
-    def __init__(self, config: ZooKeeperConfig) -> None:
+    def __init__(self, config: ZooKeeperConfig, logger: logging.Logger | None = None) -> None:
         self.config = config
+        self._logger = logger
         self.root = root_path(config)
         self.connected = False
         # Rises whenever a connection is made or lost, before any reply on the next one. While it stays the
@@ -66,6 +71,16 @@ class Session:
         """Why there is no connection, and how to fix that."""
         reason = self._client.why_unconnected() if self._client else "the session is closed."
         return f"ZooKeeper at {self.config.hosts} is out of reach: {reason}"
+
+    @property
+    def node(self) -> str:
+        """The node of the last connection."""
+        return self._client.node if self._client else self.config.hosts
+
+    def leave_node(self) -> None:
+        """Drops the connection. The next attempt tries the other nodes first."""
+        if self._client and self.connected:
+            self._client.hang_up()
 
     def on_connect(self, listener: Callable[[], None]) -> None:
         """Calls the listener after each connection and reconnection from now on."""
@@ -95,7 +110,7 @@ class Session:
             data, stat = await self._call("get", path, watch=self._watcher(watch))
         except kazoo_errors.NoNodeError:
             return None
-        return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner, stat.czxid)
+        return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner, stat.ctime)
 
     async def children(self, path: str, watch: Callable[[], None] | None = None) -> list[str]:
         """The children's names. Empty where the znode is missing; the watch then fires when it is made."""
@@ -136,7 +151,33 @@ class Session:
             stat = await self._call("set", path, data, version)
         except (kazoo_errors.BadVersionError, kazoo_errors.NoNodeError):
             return None
-        return Znode(data, stat.version, stat.mtime, stat.ephemeralOwner, stat.czxid)
+        return Znode(data, stat.version, stat.mtime, stat.ephemeralOwner, stat.ctime)
+
+    async def write_if(
+        self, guard: str, guard_version: int, path: str, data: bytes, version: int | None
+    ) -> int | None:
+        """`set`, or with no version `create`, in one transaction with a check of another znode's version.
+
+        Returns None if either has changed. Otherwise it returns ZooKeeper's time, or 0 after a `create`.
+        """
+
+        def commit(client: Kazoo) -> Any:
+            transaction = client.transaction()
+            transaction.check(guard, guard_version)
+            if version is None:
+                transaction.create(path, data, acl_for(self.config, path))
+            else:
+                transaction.set_data(path, data, version)
+            return transaction.commit_async()
+
+        connection, results = self.connection, await self._send(path, commit)
+        if version is None and isinstance(results[1], kazoo_errors.NoNodeError):
+            await self.create(path.rpartition("/")[0])
+            if connection == self.connection:
+                results = await self._send(path, commit)
+        if any(isinstance(result, kazoo_errors.NoAuthError) for result in results):
+            raise self._denied(path)
+        return None if isinstance(results[1], Exception) else getattr(results[1], "mtime", 0)
 
     async def delete(self, path: str, version: int = -1) -> bool:
         """Deletes a znode. False where it has changed or is gone."""
@@ -183,11 +224,16 @@ class Session:
                     await self._protect_children(path)
 
     async def _call(self, method: str, path: str, *args: object, **options: object) -> Any:
-        if not self.connected:
+        return await self._send(
+            path, lambda client: getattr(client, f"{method}_async")(path, *args, **options)
+        )
+
+    async def _send(self, path: str, start: Callable[[Kazoo], Any]) -> Any:
+        if not (self.connected and self._client):
             raise Unreachable(self.why_unreachable)
         finished = asyncio.Event()
         try:
-            result = getattr(self._client, f"{method}_async")(path, *args, **options)
+            result = start(self._client)
             result.rawlink(lambda _: self._on_loop(finished.set))
             async with asyncio.timeout(CALL_TIMEOUT_S):
                 await finished.wait()
@@ -195,15 +241,18 @@ class Session:
         except (kazoo_errors.NoNodeError, kazoo_errors.NodeExistsError, kazoo_errors.BadVersionError):
             raise
         except kazoo_errors.NoAuthError:
-            login = "The login is wrong" if self.config.auth else "No login was given"
-            raise Unreachable(
-                f"ZooKeeper denies access to {path}. {login}: give the cluster's with --zookeeper-auth-file."
-            ) from None
+            raise self._denied(path) from None
         # kazoo raises RuntimeError when a node skips a reply, as one that is losing its quorum can.
         except (kazoo_errors.KazooException, OSError, RuntimeError) as error:
             raise Unreachable(
                 f"ZooKeeper at {self.config.hosts} did not answer ({type(error).__name__})."
             ) from None
+
+    def _denied(self, path: str) -> Denied:
+        login = "The login is wrong" if self.config.auth else "No login was given"
+        return Denied(
+            f"ZooKeeper denies access to {path}. {login}: give the cluster's with --zookeeper-auth-file."
+        )
 
     def _watcher(self, watch: Callable[[], None] | None) -> Callable[[object], None] | None:
         # One wrapper for each callback: kazoo keeps a set of them, and would grow with every read.
@@ -214,7 +263,7 @@ class Session:
             self._loop.call_soon_threadsafe(callback, *args)
 
     def _start_client(self) -> None:
-        client = self._client = Kazoo(self.config)
+        client = self._client = Kazoo(self.config, self._logger)
 
         def on_kazoo_thread(state: str) -> None:
             if client is self._client:
@@ -233,7 +282,7 @@ class Session:
             # between, cannot reach a connection that kazoo's thread has made meanwhile.
             client.pinned = number
             self.connected = True
-            log.info("Connected to ZooKeeper at %s", self.config.hosts)
+            (self._logger or log).info("Connected to ZooKeeper at %s", self.config.hosts)
             self._first_connection.set()
             for listener in self._listeners:
                 listener()
@@ -241,4 +290,6 @@ class Session:
     def _on_lost(self, client: Kazoo, reason: str) -> None:
         if client is self._client and self.connected:
             self.connected = False
-            log.warning("Lost ZooKeeper at %s, and trying again: %s", self.config.hosts, reason)
+            (self._logger or log).warning(
+                "Lost ZooKeeper at %s, and trying again: %s", self.config.hosts, reason
+            )

@@ -12,6 +12,7 @@ This file relies on private parts of kazoo 2.11. tests/zookeeper/ shows whether 
 
 import contextlib
 import logging
+import socket
 import ssl
 from time import monotonic
 from typing import Any
@@ -56,6 +57,17 @@ class Kazoo(KazooClient):  # type: ignore[misc]
         """Why the connection was lost or cannot be made, and how to fix that."""
         return self._dialer.why_unconnected()
 
+    @property
+    def node(self) -> str:
+        """The node of the last connection."""
+        return str(self._connection.node)
+
+    def hang_up(self) -> None:
+        """Breaks the connection, which puts its node last in the next round."""
+        with contextlib.suppress(OSError):
+            # Not SSLSocket's own, after which the other thread would write in plain text.
+            socket.socket.shutdown(self._connection._socket, socket.SHUT_RDWR)
+
     def dispose(self) -> None:
         """Ends the session and the threads. It can block for seconds if ZooKeeper hangs."""
         with contextlib.suppress(Exception):  # kazoo gave up waiting for its thread, which ends by itself
@@ -90,6 +102,7 @@ class _Connection(ConnectionHandler):  # type: ignore[misc]
         self._dialer = dialer
         self._socket: Any = None
         self._xid = 0
+        self.node: Node | None = None
 
     def zk_loop(self) -> None:
         """Runs until the client is stopped."""
@@ -100,6 +113,7 @@ class _Connection(ConnectionHandler):  # type: ignore[misc]
                 client._session_callback(KeeperState.CONNECTING)
                 if opened := self._connect_to_any():
                     node, session_s = opened
+                    self.node = node
                     self._dialer.succeeded()
                     client._session_callback(KeeperState.CONNECTED)
                     try:

@@ -4,11 +4,10 @@ import contextlib
 from typing import NamedTuple
 
 from snowflaked.base.errors import UserError
-from snowflaked.base.times import format_duration, wall_ms
+from snowflaked.base.times import format_duration
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.discovery import read_live_servers
 from snowflaked.leases.rules.cluster_record import ClusterRecord
-from snowflaked.leases.rules.marks import MARK_AHEAD_MS
 from snowflaked.leases.rules.slots import FENCE_TOKEN, HEARTBEAT_MS, Found, SlotRecord, behind_fence
 from snowflaked.zookeeper.session import Session, Znode
 
@@ -56,8 +55,10 @@ async def read_slots(session: Session, fence_ms: int, only: set[str] | None = No
     return sorted(entries, key=lambda entry: entry.slot)
 
 
-async def force_release(session: Session, cluster: ClusterRecord, slot: Slot, *, confirmed: bool) -> bool:
-    """Frees a slot before its lease ends. Returns False if it is free already.
+async def force_release(
+    session: Session, cluster: ClusterRecord, slot: Slot, now_ms: int, *, confirmed: bool
+) -> bool:
+    """Frees a slot before its lease ends, as of ZooKeeper's `now_ms`. Returns False if it is free already.
 
     Raises UserError if the holder looks alive, or the release is not `confirmed`.
     """
@@ -72,7 +73,7 @@ async def force_release(session: Session, cluster: ClusterRecord, slot: Slot, *,
     )
     if entry is None:
         raise UserError(f"Slot {slot} has never been claimed. `snowflaked workers` lists the slots.")
-    record, now_ms, path = entry.record, wall_ms(), f"{session.root}/slots/{slot}"
+    record, path = entry.record, f"{session.root}/slots/{slot}"
     if record is None:
         raise UserError(
             f"The znode {path} is damaged, or written by a newer snowflaked, and is left untouched. Upgrade;"
@@ -91,8 +92,7 @@ async def force_release(session: Session, cluster: ClusterRecord, slot: Slot, *,
             f" {format_duration(record.leased_until_ms - now_ms)}. {RELEASE_RISK} Make sure that it is gone"
             " for good, then add --force."
         )
-    # A holder that died had stamped until one heartbeat and one mark past its last sign of life, at most.
-    last_ms = max(now_ms, record.heartbeat_ms + HEARTBEAT_MS + MARK_AHEAD_MS)
+    last_ms = max(now_ms, record.last_stamp_ms)
     if not await session.set(path, record.released(last_ms).to_json(), entry.znode.version):
         raise UserError(f"Slot {slot} changed just now, so its holder may be back. Nothing was released.")
     return True

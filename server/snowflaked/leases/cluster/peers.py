@@ -5,7 +5,6 @@ import contextlib
 import functools
 import logging
 import random
-import secrets
 import ssl
 from collections.abc import Awaitable, Callable
 
@@ -13,6 +12,8 @@ from snowflaked.base.throttled_log import ThrottledLog
 from snowflaked.base.times import monotonic_ms
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.discovery import read_live_servers
+from snowflaked.leases.rules.clock import Clocks
+from snowflaked.zookeeper.clock import ZooKeeperClock
 from snowflaked.zookeeper.session import Session, Unreachable
 from snowflaked_client import AsyncClient
 from snowflaked_client._common.address import Address
@@ -21,7 +22,6 @@ from snowflaked_client.errors import ProtocolError, SnowflakedError, TlsError
 
 MAX_PEERS_ASKED = 8
 PEER_TIMEOUT_S = 0.3
-ZOOKEEPER_TIMEOUT_S = 2.5
 LIST_WAIT_S = 1.0
 
 log = logging.getLogger(__name__)
@@ -43,8 +43,7 @@ class Peers:
         self.on_change: Callable[[list[LiveServer]], None] = lambda _: None
         self._stale = asyncio.Event()
         self._loaded = asyncio.Event()
-        self._probe = f"{session.root}/clock/{secrets.token_hex(8)}"
-        self._probe_session: int | None = None
+        self._zookeeper_clock = ZooKeeperClock(session)
         self._log = ThrottledLog(log)
         session.on_connect(self._stale.set)
 
@@ -64,10 +63,9 @@ class Peers:
             # A fleet that restarts makes a burst of changes, and every server lists every other each time.
             await asyncio.sleep(max(0.1, len(self.live) / 200))
 
-    async def clock_offsets(self) -> list[int]:
-        """Each reachable clock minus our monotonic one. ZooKeeper's counts twice to break a tie."""
-        zookeeper, peers = await asyncio.gather(self._zookeeper_offset(), self._peer_offsets())
-        return peers + zookeeper * (1 + len(peers) % 2)
+    async def clock_offsets(self) -> Clocks:
+        """Each reachable clock minus our monotonic one."""
+        return Clocks(*await asyncio.gather(self._zookeeper_offset(), self._peer_offsets()))
 
     async def issues_from(self, slot: Slot, address: str) -> bool:
         """Whether the server at that address answers in time, is ready, and has this slot."""
@@ -101,20 +99,10 @@ class Peers:
                 self._log.warning("The clock check goes without a peer (see --tls-ca). %s", error)
                 raise
 
-    async def _zookeeper_offset(self) -> list[int]:
-        """Times one round trip alone, so that a slow ZooKeeper still tells the time."""
+    async def _zookeeper_offset(self) -> int | None:
         with contextlib.suppress(Unreachable):
-            if self._probe_session != self._session.session_id:
-                await self._session.create(self._probe, ephemeral=True)
-                self._probe_session = self._session.session_id
-            return await _offset(self._zookeeper_time, ZOOKEEPER_TIMEOUT_S)
-        return []
-
-    async def _zookeeper_time(self) -> int:
-        if (znode := await self._session.set(self._probe, b"", -1)) is None:
-            self._probe_session = None
-            raise Unreachable("The znode for reading ZooKeeper's clock is gone.")
-        return znode.modified_ms
+            return await self._zookeeper_clock.offset_ms()
+        return None
 
 
 async def _offset(ask: Callable[[], Awaitable[int]], timeout_s: float) -> list[int]:

@@ -66,6 +66,7 @@ class ClusterRenewer(Renewer):
             terms, marks, registry, self._clock, issuer, SystemRandom(), self._report
         )
         super().__init__(holder, issuer, max_skew_ms)
+        self._marks = marks
         self.free_slots: int | None = None
         self.on_new_fence: list[Callable[[], None]] = []
         self._due = asyncio.Event()
@@ -75,7 +76,9 @@ class ClusterRenewer(Renewer):
         self._started_s = self._renewed_s = time.monotonic()
         self._zookeeper_problem: str | None = None
         self._log = ThrottledLog(log)
-        self._checked: tuple[ClusterRecord, int] | None = None  # and on which connection
+        self._last_renewal_ms = 0
+        self._checked: ClusterRecord | None = None
+        self._checked_on: int | None = None  # which connection
         self._news = asyncio.Event()  # is set, and replaced, when `_checked` may have changed
         session.on_connect(self._due.set)
         registry.on_change = self._due.set
@@ -104,8 +107,9 @@ class ClusterRenewer(Renewer):
         with contextlib.suppress(TimeoutError):
             async with asyncio.timeout(CHECK_WAIT_S):
                 while self.session.connected and not self.holder.wrong_cluster:
-                    record, connection = self.holder.membership.record, self._registry.connection
-                    if record and self._registry.is_current and self._checked == (record, connection):
+                    record, registry = self.holder.membership.record, self._registry
+                    checked = (self._checked, self._checked_on) == (record, registry.connection)
+                    if record and checked and registry.is_current:
                         return record.cluster_id, record.fence_ms
                     await self._news.wait()
         if not self.session.connected:
@@ -113,6 +117,31 @@ class ClusterRenewer(Renewer):
         raise Unavailable(
             self.holder.wrong_cluster or self._zookeeper_problem or "ZooKeeper is slow. Try again."
         )
+
+    async def settled(self) -> None:
+        """Waits until other servers have had time to repair a loss of data. Raises as `checked_cluster`."""
+        await self.checked_cluster()
+        while left_ms := self.holder.membership.wait_left_ms():
+            await asyncio.sleep(left_ms / 1000)
+            await self.checked_cluster()
+
+    async def report_data_loss(self, evidence: str, fence_ms: int) -> None:
+        """Raises the fence above `fence_ms`, unless it is there already. Raises Unavailable if it cannot."""
+        if (await self.checked_cluster())[1] <= fence_ms:
+            self.holder.membership.report_loss(evidence, fence_ms)
+            self._checked_on = None
+            self._due.set()
+            if (await self.checked_cluster())[1] <= fence_ms:  # a round that had begun earlier
+                raise Unavailable("ZooKeeper has lost data, and is not repaired yet.")
+
+    def trusted_now(self) -> int | None:
+        """The cluster's time, if our clock has passed its check."""
+        now_ms = self._clock.trusted_now()
+        return None if now_ms is None else self._clock.cluster_time(now_ms)
+
+    def last_renewal_ms(self) -> int:
+        """When ZooKeeper last confirmed the lease, by the cluster's time; 0 if it has not."""
+        return self._last_renewal_ms
 
     def problem(self) -> str | None:
         """What keeps the ceiling from rising: the cluster, the clock, the disk or the lease."""
@@ -126,6 +155,8 @@ class ClusterRenewer(Renewer):
         until_ms = self.holder.lease_until_ms
         if self._disk_problem or (until_ms is not None and wall_ms() <= until_ms):
             return self._disk_problem
+        if self.holder.too_early:
+            return str(self.holder.too_early)
         if self._zookeeper_problem:
             lease = "This server has no lease" if until_ms is None else "The lease has run out"
             return f"{self._zookeeper_problem} {lease}, so it waits for ZooKeeper."
@@ -175,6 +206,7 @@ class ClusterRenewer(Renewer):
         if self.holder.phase is Phase.IDLE:
             return
         usable = False
+        self._note_servers()
         # A last round, so that a slot is not released into a ZooKeeper that has just lost data.
         with contextlib.suppress(Unavailable, UserError, OSError):
             await asyncio.wait_for(self.holder.step(), LAST_ROUND_S)
@@ -197,10 +229,10 @@ class ClusterRenewer(Renewer):
         return None
 
     def _note_checked(self, cluster: ClusterRecord) -> None:
-        if self._checked and self._checked[0].fence_ms != cluster.fence_ms:
+        if self._checked and self._checked.fence_ms != cluster.fence_ms:
             for listener in self.on_new_fence:
                 listener()
-        self._checked = cluster, self._registry.connection
+        self._checked, self._checked_on = cluster, self._registry.connection
         self._tell_waiters()
 
     def _tell_waiters(self) -> None:
@@ -214,20 +246,26 @@ class ClusterRenewer(Renewer):
     async def _keep_lease(self) -> None:
         heartbeat_s = min(HEARTBEAT_MS, self.holder.terms.lease_ms / 3) / 1000
         while True:
-            started_s = time.monotonic()
+            started_s, was_early = time.monotonic(), self.holder.too_early
             confirmed = await self._step()
             self._tell_waiters()
             self._note_slot(confirmed=confirmed)
-            if (self.holder.slot is None or self.holder.wrong_cluster) and (problem := self.problem()):
+            pause_s = heartbeat_s if confirmed else min(RETRY_EVERY_S, heartbeat_s)
+            pause_s = max(started_s + pause_s - time.monotonic(), 0.05)
+            if early := self.holder.too_early:
+                pause_s = min(pause_s, early.left_ms / 1000)
+                if not was_early:
+                    log.info("%s That takes %s", early, format_duration(early.left_ms))
+            elif (self.holder.slot is None or self.holder.wrong_cluster) and (problem := self.problem()):
                 self._log.warning("Not ready: %s", problem)
             self._issuer.ceiling_wanted.set()
-            pause_s = heartbeat_s if confirmed else min(RETRY_EVERY_S, heartbeat_s)
-            await wait(self._due, max(started_s + pause_s - time.monotonic(), 0.05))
+            await wait(self._due, pause_s)
 
     async def _step(self) -> bool:
         try:
             if confirmed := await self.holder.step():
-                self._renewed_s = time.monotonic()
+                self._renewed_s, self._last_renewal_ms = time.monotonic(), self.trusted_now() or 0
+                self._note_servers()
             self._issuer.ceiling_wanted.set()
             slot = None if self.holder.wrong_cluster else self.holder.slot
             if confirmed or slot is None:
@@ -243,7 +281,7 @@ class ClusterRenewer(Renewer):
             self.holder.stop_stamping()  # the lease stays on disk, for a start with the right settings
             raise
         self._zookeeper_problem = None
-        if not self.holder.wrong_cluster:
+        if not (self.holder.wrong_cluster or self.holder.too_early):
             self._confirmed.set()
         return confirmed
 
@@ -272,6 +310,10 @@ class ClusterRenewer(Renewer):
             elif was_overdue and self.holder.slot:
                 log.info("The lease is being renewed again")
             was_overdue = overdue
+
+    def _note_servers(self) -> None:
+        live = (str(server.address) for server in self.peers.live)
+        self._marks.note(self._marks.wanted.with_servers([self.holder.terms.address, *live]))
 
     def _note_slot(self, *, confirmed: bool) -> None:
         before, slot = self._logged_slot, self.holder.slot

@@ -57,10 +57,11 @@ def open_marks(
         lock_changed_ns=file.lock_changed_ns,
     )
     if before.lock_changed_ns not in (0, file.lock_changed_ns):
-        state = replace(state, lease=None)
+        # `chown` and a restore look the same here. Only ZooKeeper can tell whether the lease is current.
+        state = replace(state, lease=state.lease and replace(state.lease, until_ms=0))
         log.warning(
             "The state directory was copied or restored, or its owner or mode changed. %s",
-            "Any lease in it is dropped"
+            "Any lease in it is used only once ZooKeeper confirms it"
             if clustered
             else "If it is an old copy and the clock may be behind, restart with --not-before",
         )

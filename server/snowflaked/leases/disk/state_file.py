@@ -104,30 +104,40 @@ class StateFile:
 
     def _read(self) -> State:
         self._descriptors.append(os.open(self.path, os.O_RDWR))
-        data = os.pread(self._descriptors[-1], 2 * COPY_BYTES, 0)
-        copies = data[:COPY_BYTES], data[COPY_BYTES:]
-        for copy in copies:
-            if (found := _FORMAT.match(copy)) and int(found[1]) > FORMAT:
-                raise UserError(
-                    f"{self.path} has format {int(found[1])}, and this snowflaked knows only {FORMAT}."
-                    " It is left untouched: upgrade snowflaked."
-                )
-        whole = [(decoded, index) for index, copy in enumerate(copies) if (decoded := _decode(copy))]
-        if not whole:
-            raise UserError(
-                f"{self.path} is corrupt: neither copy of the mark passes its checksum, so it is not known"
-                " which IDs were issued. Check the clock, move the file away, and start with --not-before set"
-                " to the newest ID in use."
-            )
-        (self._serial, state), newest = max(whole, key=lambda entry: entry[0][0])
+        self._serial, state, newest = _newest(os.pread(self._descriptors[-1], 2 * COPY_BYTES, 0), self.path)
         self._first_copy = 1 - newest
         return state
+
+
+def read_state(directory: Path) -> State:
+    """Reads the state without the lock. A running server writes one copy at a time, so the other is whole."""
+    with (path := directory / "state").open("rb") as file:
+        return _newest(file.read(2 * COPY_BYTES), path)[1]
+
+
+def _newest(data: bytes, path: Path) -> tuple[int, State, int]:
+    """The serial number, the state and the place of the newer whole copy."""
+    copies = data[:COPY_BYTES], data[COPY_BYTES:]
+    for copy in copies:
+        if (found := _FORMAT.match(copy)) and int(found[1]) > FORMAT:
+            raise UserError(
+                f"{path} has format {int(found[1])}, and this snowflaked knows only {FORMAT}."
+                " It is left untouched: upgrade snowflaked."
+            )
+    whole = [(*decoded, index) for index, copy in enumerate(copies) if (decoded := _decode(copy))]
+    if not whole:
+        raise UserError(
+            f"{path} is corrupt: neither copy of the mark passes its checksum, so it is not known"
+            " which IDs were issued. Check the clock, move the file away, and start with --not-before set"
+            " to the newest ID in use."
+        )
+    return max(whole, key=lambda entry: entry[0])
 
 
 def _encode(state: State, serial: int) -> bytes:
     body = f"{serial}\n{json.dumps(state.to_dict())}".encode()
     data = b"snowflaked-state %d %08x %s\n" % (FORMAT, zlib.crc32(body), body)
-    assert len(data) <= COPY_BYTES  # MAX_MARKS sees to it
+    assert len(data) <= COPY_BYTES  # MAX_MARKS and MAX_SERVERS see to it
     return data
 
 

@@ -2,28 +2,35 @@
 
 from collections.abc import Awaitable, Callable
 from statistics import median_low
+from typing import NamedTuple
 
 from snowflaked.base.times import format_duration
 from snowflaked_client.errors import Unavailable
 
 
-def describe_skew(skew_ms: int) -> str:
+class Clocks(NamedTuple):
+    """The offsets of the other clocks that answered."""
+
+    zookeeper: int | None
+    peers: list[int]
+
+
+def describe_skew(skew_ms: int, whose: str = "the cluster's") -> str:
     """Such as "2 min behind the cluster's"."""
-    return f"{format_duration(abs(skew_ms))} {'ahead of' if skew_ms > 0 else 'behind'} the cluster's"
+    return f"{format_duration(abs(skew_ms))} {'ahead of' if skew_ms > 0 else 'behind'} {whose}"
 
 
 class ClockCheck:
     """Compares the wall clock with those of ZooKeeper and the other servers.
 
     It works on offsets, wall time minus our monotonic time, so that a step during a check cannot fool it.
-    `references` gives the offset of each other clock that can be reached.
     """
 
     def __init__(
         self,
         wall_ms: Callable[[], int],
         monotonic_ms: Callable[[], int],
-        references: Callable[[], Awaitable[list[int]]],
+        references: Callable[[], Awaitable[Clocks]],
         max_skew_ms: int,
         max_lead_ms: int = 0,
     ) -> None:
@@ -103,11 +110,19 @@ class ClockCheck:
         ):
             self._agreed = None
 
+    def distrust(self) -> None:
+        """Stops trusting the clock until the next check."""
+        self._agreed = None
+
     async def _compare(self) -> tuple[int, int | None]:
         """Our offset, and how far it is ahead of the others' if any of them answers."""
-        others = await self._references()
+        zookeeper, votes = await self._references()
         ours = self.wall_ms() - self.monotonic_ms()
-        return ours, ours - median_low(others) if others else None
+        if zookeeper is not None:
+            # Our own clock has a vote only on ZooKeeper's side, and ZooKeeper's breaks a tie.
+            votes = votes + [zookeeper] * (1 + (abs(ours - zookeeper) <= self.max_skew_ms))
+            votes += [zookeeper] * (1 - len(votes) % 2)
+        return ours, ours - median_low(votes) if votes else None
 
     def _accept(self, ours: int, skew_ms: int) -> bool:
         if abs(skew_ms) <= self.max_skew_ms:

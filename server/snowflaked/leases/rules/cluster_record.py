@@ -7,28 +7,29 @@ from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Layout
 
 FORMAT = 1
+_FENCE_KEYS = "fence_ms", "fence_length_ms", "next_fence_length_ms"
 
 
 @dataclass(frozen=True)
 class ClusterRecord:
-    """A cluster's ID, layout and fence.
-
-    The last two fields only rise, so a record in which one is lower is an older record.
-    """
+    """A cluster's ID, layout and fence."""
 
     cluster_id: str
     layout: Layout
     # ZooKeeper has lost data: a slot that was not written since may have been leased up to this time.
+    # It only rises.
     fence_ms: int = 0
-    # How far ahead of the present a new fence must end, to outlast a lease of any server that has joined.
+    # How far ahead of the present a new fence must end, to outlast the lease of any server.
     fence_length_ms: int = 0
+    next_fence_length_ms: int = 0  # a shorter length that is proposed; see `fence.shorten`
 
     def to_json(self) -> bytes:
-        """The znode's body. Servers that know no fence ignore its two keys."""
+        """The znode's body. Released servers ignore the keys that they do not know."""
         body = {"format": FORMAT, "id": self.cluster_id, "layout": asdict(self.layout)}
-        return json.dumps(
-            body | {"fence_ms": self.fence_ms, "fence_length_ms": self.fence_length_ms}
-        ).encode()
+        body |= {"fence_ms": self.fence_ms, "fence_length_ms": self.fence_length_ms}
+        if self.next_fence_length_ms:
+            body["next_fence_length_ms"] = self.next_fence_length_ms
+        return json.dumps(body).encode()
 
     @classmethod
     def from_json(cls, data: bytes, path: str) -> "ClusterRecord":
@@ -41,7 +42,7 @@ class ClusterRecord:
                         " It is left untouched: upgrade snowflaked."
                     )
                 case {"format": 1, "id": str(cluster_id), "layout": dict(layout)}:
-                    fence = body.get("fence_ms", 0), body.get("fence_length_ms", 0)
+                    fence = [body.get(key, 0) for key in _FENCE_KEYS]
                     whole = all(type(number) is int for number in (*layout.values(), *fence))
                     if whole and layout.keys() == asdict(Layout()).keys():
                         return cls(cluster_id, Layout(**layout), *fence)

@@ -25,14 +25,45 @@ async def raise_fence(
     there = found.record if found else known
     length_ms = max(known.fence_length_ms, there.fence_length_ms)
     fence_ms = max(now_ms + length_ms, known.fence_ms + 1, there.fence_ms + 1)
-    record = replace(known, fence_ms=fence_ms, fence_length_ms=length_ms)
+    record = replace(known, fence_ms=fence_ms, fence_length_ms=length_ms, next_fence_length_ms=0)
     return record if await registry.write_cluster(record, found.version if found else None) else None
 
 
-async def fence_znode(registry: Registry, slot: Slot, fence_ms: int, saved: SlotRecord | None = None) -> bool:
+async def shorten(registry: Registry, found: FoundCluster, own_length_ms: int, now_ms: int) -> int:
+    """Takes one step towards the shortest length that all running leases allow. Returns the slots read.
+
+    A long lease may be granted just after the slots were read. So the first step only proposes the length,
+    and the second reads them again. A server that needs more removes the proposal before it writes a slot.
+    """
+    cluster = found.record
+    if cluster.fence_length_ms <= own_length_ms or cluster.fence_ms >= now_ms:
+        return 0
+    slots = await registry.read_every()
+    lengths = [
+        (record and record.fence_length_ms) or cluster.fence_length_ms
+        for record, _ in slots
+        if not (record and record.leased_until_ms < now_ms)  # a released one may be ahead, too
+    ]
+    length_ms = max([own_length_ms, *lengths])
+    if length_ms == cluster.next_fence_length_ms:
+        shorter = replace(cluster, fence_length_ms=length_ms, next_fence_length_ms=0)
+        await registry.write_cluster(shorter, found.version)
+    elif length_ms < cluster.fence_length_ms:
+        await registry.write_cluster(replace(cluster, next_fence_length_ms=length_ms), found.version)
+    return len(slots)
+
+
+async def fence_znode(
+    registry: Registry,
+    slot: Slot,
+    fence_ms: int,
+    saved: SlotRecord | None = None,
+    free_from_ms: int | None = None,
+) -> bool:
     """Writes the fence into one slot's znode, for servers that do not read it from the cluster's record.
 
-    `saved` is the slot's record in a backup. Returns False if the znode is unreadable, or has a holder again.
+    `saved` is the slot's record in a backup. With `free_from_ms`, no server runs, and the slot is released.
+    Returns False if the znode is unreadable, or has a holder again.
     """
     for attempt in range(4):
         stored = await registry.read(slot) if attempt else None  # most have no znode
@@ -43,6 +74,9 @@ async def fence_znode(registry: Registry, slot: Slot, fence_ms: int, saved: Slot
         if saved:
             until_ms = max(record.leased_until_ms, saved.leased_until_ms)
             record = replace(record, address=saved.address, leased_until_ms=until_ms)
+        if free_from_ms is not None:
+            used = [known.last_stamp_ms for known in (saved, stored and stored.record) if known]
+            record = record.released(max([free_from_ms, *used]))
         if await registry.write(slot, record, found.version):
             return True
     return False

@@ -12,13 +12,15 @@ from random import Random
 
 from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Slot
-from snowflaked.leases.rules.clock import ClockCheck
+from snowflaked.leases.rules.clock import ClockCheck, describe_skew
 from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.evidence import slot_went_back
 from snowflaked.leases.rules.marks import MARK_AHEAD_MS, Marks, Stamper
-from snowflaked.leases.rules.membership import Membership, WrongCluster
-from snowflaked.leases.rules.registry import HolderRegistry
+from snowflaked.leases.rules.membership import Membership, TooEarly, WrongCluster
+from snowflaked.leases.rules.registry import FoundCluster, HolderRegistry
 from snowflaked.leases.rules.slots import (
     FENCE_TOKEN,
+    Candidate,
     Found,
     SlotRecord,
     Terms,
@@ -27,10 +29,11 @@ from snowflaked.leases.rules.slots import (
     candidates,
     why_none_is_free,
 )
-from snowflaked.leases.rules.state import Lease
+from snowflaked.leases.rules.state import Lease, Written
 from snowflaked_client.errors import Unavailable
 
 CLAIMS_A_STEP = 8
+PAUSE_FOR_EACH_SLOT_MS = 500  # after a read of all slots, since every server makes them
 
 
 class Phase(Enum):
@@ -60,14 +63,12 @@ class Tenure:
     slot: Slot
     floor_ms: int
     token: str
-    started_ms: int  # on the monotonic clock, minus the time that earlier processes held the slot
+    started_ms: int  # on the monotonic clock; a full lease earlier for a server that returns to its slot
     inherited_tokens: tuple[str, ...] = ()
-    # What ZooKeeper last confirmed: the lease's end, under which fence, in which znode, on which connection.
+    # What ZooKeeper last confirmed: the lease's end, under which fence, and the znode's version.
     until_ms: int = 0
     fence_ms: int = 0
     version: int = 0
-    znode_id: int | None = None
-    connection: int | None = None
     heartbeat_ms: int = 0  # the latest that ZooKeeper may have seen
     first_ms: int = 0  # the first millisecond that it was allowed to stamp
 
@@ -95,6 +96,7 @@ class SlotHolder:
         self.on_checked: Callable[[ClusterRecord], None] = lambda _: None
         self.no_free_slot: str | None = None
         self.wrong_cluster: str | None = None
+        self.too_early: TooEarly | None = None  # what the last step waited for
         self._marks = marks
         self._registry = registry
         self._clock = clock
@@ -102,6 +104,7 @@ class SlotHolder:
         self._random = random
         self._report = report
         self._tenure: Tenure | None = None
+        self._shorten_at_ms = clock.monotonic_ms()
         if inherited := self._inherited_tenure():
             self._enter(Phase.RECOVERING, inherited)
 
@@ -121,14 +124,19 @@ class SlotHolder:
         Raises Unavailable for ZooKeeper, OSError for the disk, and UserError if the server must exit.
         """
         try:
-            return await self._step()
+            confirmed, self.too_early = await self._step(), None
+            return confirmed
+        except TooEarly as early:
+            self.too_early = early
+            return False
         except WrongCluster as error:
             # At a first contact that is a mistake in the settings, unless --cluster-id asks to wait.
             if not (self.membership.record or self._held or self.terms.cluster_id):
                 raise UserError(str(error)) from None
-            self.wrong_cluster = str(error)
+            self.wrong_cluster, self.too_early = str(error), None
             return False
         except Unavailable:
+            self.too_early = None
             await self._clock.check()
             self.resume_alone()
             raise
@@ -166,12 +174,16 @@ class SlotHolder:
         last_ms = self._stamper.last_ms if stamped else max(tenure.floor_ms, self._clock.wall_ms())
         # The disk first: a lease that outlived its slot there would let the next start stamp without asking.
         await self._marks.close_tenure(tenure.slot, last_ms)
+        if self.membership.wait_left_ms() and not self._surely_runs(tenure, self._clock.wall_ms()):
+            return  # the write could hide a rollback from a later holder
         for _ in range(3):  # a renewal that timed out may still land
             found = await self._registry.read(tenure.slot)
             if not (found and found.record and self._owns(tenure, found.record)):
                 return
-            if await self._registry.write(tenure.slot, found.record.released(last_ms), found.version):
-                return
+            record = found.record.released(last_ms)
+            if await self._registry.write(tenure.slot, record, found.version):
+                self._note_written(tenure.slot, record, found.version)
+                return await self._marks.save(self._marks.wanted)
 
     @property
     def _held(self) -> Tenure | None:
@@ -190,66 +202,78 @@ class SlotHolder:
             tenure.first_ms = self._stamper.last_ms + 1
 
     async def _step(self) -> bool:
-        cluster = await self.membership.join()
+        cluster, stored = await self._check_zookeeper()
+        self.wrong_cluster = None
+        self.on_checked(cluster.record)
         if self._tenure and not self.terms.allows(self._tenure.slot):
             await self.release()
-        stored = None
-        if tenure := self._tenure:
-            stored = await self._registry.read(tenure.slot)
-            if self._was_rolled_back(tenure, cluster, stored):
-                evidence = f"the record of slot {tenure.slot} is gone, or older than the last renewal"
-                await self.membership.repair(evidence, tenure.fence_ms)
-                cluster = await self.membership.join()
-                stored = await self._registry.read(tenure.slot)
-                if self._was_rolled_back(tenure, cluster, stored):
-                    raise Unavailable("ZooKeeper has lost data, and is not repaired yet.")
-        self.wrong_cluster = None
-        self.on_checked(cluster)
-        record, _ = behind_fence(stored, cluster.fence_ms) or (None, None)
+        tenure = self._tenure
+        record, _ = behind_fence(stored, cluster.record.fence_ms) or (None, None)
         fenced = tenure and record and record.token == FENCE_TOKEN
         await (self._clock.check_for_fence() if fenced else self._clock.check())
-        if tenure and (self._tenure is not tenure or await self._renew(tenure, cluster, stored)):
+        if tenure and self._tenure is not tenure:
+            return False
+        if tenure and await self._renew(tenure, cluster, stored):
+            await self._shorten_fence(cluster)
             return self._tenure is tenure
         return self.phase is Phase.IDLE and await self._claim(cluster)
+
+    async def _check_zookeeper(self) -> tuple[FoundCluster, Found | None]:
+        """Reads the cluster's record and our slot's, after a repair if our last write is lost."""
+        for repaired in (False, True):
+            cluster, written = await self.membership.join(), self._marks.wanted.written
+            stored = await self._registry.read(written.slot) if written else None
+            if not (written and slot_went_back(written, cluster, stored)):
+                if self._tenure and not (written and written.slot == self._tenure.slot):
+                    stored = await self._registry.read(self._tenure.slot)
+                return cluster, stored
+            if not repaired:
+                evidence = (
+                    f"the record of slot {written.slot} is gone, or older than this server's last write"
+                )
+                await self.membership.repair(evidence)
+        raise Unavailable("ZooKeeper has lost data, and is not repaired yet.")
+
+    async def _shorten_fence(self, cluster: FoundCluster) -> None:
+        if self._clock.monotonic_ms() >= self._shorten_at_ms:
+            slots_read = await self.membership.shorten_fence(cluster)
+            self._shorten_at_ms = self._clock.monotonic_ms() + slots_read * PAUSE_FOR_EACH_SLOT_MS
 
     def _inherited_tenure(self) -> Tenure | None:
         state = self._marks.durable
         lease = state.lease
         if not lease or lease.address != self.terms.address or lease.inode != self._marks.disk.inode:
             return None
-        started_ms = self._clock.monotonic_ms() - lease.held_ms
-        tenure = Tenure(lease.slot, state.mark(lease.slot), self._token(), started_ms, lease.tokens)
+        tenure = self._new_tenure(lease.slot, state.mark(lease.slot), returning=True)
+        tenure.inherited_tokens = lease.tokens
         return replace(tenure, until_ms=lease.until_ms, fence_ms=lease.fence_ms, version=lease.version)
+
+    def _new_tenure(self, slot: Slot, floor_ms: int, *, returning: bool) -> Tenure:
+        started_ms = self._clock.monotonic_ms() - (self.terms.lease_ms if returning else 0)
+        return Tenure(slot, floor_ms, self._token(), started_ms)
 
     def _owns(self, tenure: Tenure, record: SlotRecord) -> bool:
         # A heartbeat beyond the mark that we started with was written by a later state than ours.
         inherited = record.token in tenure.inherited_tokens and record.heartbeat_ms <= tenure.floor_ms
         return record.address == self.terms.address and (record.token == tenure.token or inherited)
 
-    def _was_rolled_back(self, tenure: Tenure, cluster: ClusterRecord, stored: Found | None) -> bool:
-        """Whether ZooKeeper has lost a write of ours that it confirmed, with no fence raised since."""
-        if not tenure.until_ms or (not self._held and tenure.until_ms < self._clock.wall_ms()):
-            return False  # nothing was confirmed, or too long ago to matter
-        record, version = stored or (None, None)
-        intact = record and self._owns(tenure, record) and record.leased_until_ms >= tenure.until_ms
-        if intact and tenure.connection is None:  # a restart after `restore --exact`, which keeps no versions
-            return cluster.fence_ms < tenure.fence_ms
-        return (cluster.fence_ms, -1 if version is None else version) < (tenure.fence_ms, tenure.version)
+    def _surely_runs(self, tenure: Tenure, now_ms: int) -> bool:
+        """Whether the lease has not ended by any trusted clock, so that nobody can have taken the slot."""
+        return self._clock.cluster_time(now_ms) + self._clock.worst_difference_ms < tenure.until_ms
 
-    async def _renew(self, tenure: Tenure, cluster: ClusterRecord, stored: Found | None) -> bool:
-        found = behind_fence(stored, cluster.fence_ms)
+    async def _renew(self, tenure: Tenure, cluster: FoundCluster, stored: Found | None) -> bool:
+        found = behind_fence(stored, cluster.record.fence_ms)
         record = found.record if found else None
         if record and self._owns(tenure, record):
+            if not self._surely_runs(tenure, self._clock.wall_ms()):
+                self.membership.require_wait("renew a lease that may have ended")
             return await self._write(tenure, cluster, found)
-        fenced_since = cluster.fence_ms > tenure.fence_ms or found == stored
+        fenced_since = cluster.record.fence_ms > tenure.fence_ms or found == stored
         if tenure.until_ms and record and record.token == FENCE_TOKEN and fenced_since:
             self._clock.doubt_a_leap_back()
             if (now_ms := self._clock.trusted_now()) is None:
                 return False
-            # The fence hides whether another server took over. None did, if the lease has not ended by any
-            # trusted clock.
-            running = self._clock.cluster_time(now_ms) + self._clock.worst_difference_ms < tenure.until_ms
-            if running or self._saw_every_write(tenure, stored):
+            if self._surely_runs(tenure, now_ms):  # the fence hides whether another server took over
                 if taken := await self._write(tenure, cluster, found):
                     self._report(f"Took slot {tenure.slot} back from behind the fence")
                 return taken
@@ -259,59 +283,50 @@ class SlotHolder:
         await self._marks.save_lease(None)
         return False
 
-    def _saw_every_write(self, tenure: Tenure, stored: Found | None) -> bool:
-        """ZooKeeper has stayed connected since our last renewal, and nobody has claimed the slot since."""
-        if tenure.connection != self._registry.connection:
-            return False
-        if stored is None or stored.record is None:
-            return stored is None  # someone deleted it
-        if tenure.znode_id != self._registry.znode_ids.get(tenure.slot):
-            return False
-        fenced_next = stored.record.token == FENCE_TOKEN and stored.version == tenure.version + 1
-        return fenced_next or self._owns(tenure, stored.record)
-
-    async def _claim(self, cluster: ClusterRecord) -> bool:
-        terms = self.terms
-        passed_over = await self._registry.reserved_by_others()
-        stored = await self._registry.read_all(terms.datacenter_id, terms.worker_ids)
-        slots = all_behind_fence(stored, terms.worker_ids, cluster.fence_ms)
-        if (now_ms := self._trusted_now()) is None:
-            return False
-        free = candidates(
-            terms,
-            slots,
-            passed_over,
-            self._marks.wanted,
-            now_ms,
-            self._clock.max_skew_ms,
-            self._clock.max_lead_ms,
-        )
-        self.no_free_slot = (
-            None if free else why_none_is_free(terms, slots, passed_over, self._marks.wanted, now_ms)
-        )
+    async def _claim(self, cluster: FoundCluster) -> bool:
+        self.membership.require_wait("claim a slot")
+        free = await self._free_slots(cluster.record)
         # Servers that start together all want the first. The losers scatter.
         others = self._random.sample(free[1:], min(len(free[1:]), CLAIMS_A_STEP))
-        for slot, floor_ms, found in free[:1] + others:
+        for slot, floor_ms, found, returning in free[:1] + others:
             address = found.record.address if found and found.record else ""
-            if address not in ("", terms.address) and await self._registry.is_in_use(slot, address):
+            if address not in ("", self.terms.address) and await self._registry.is_in_use(slot, address):
                 self.no_free_slot = (
                     f"Skipped slot {slot}: ZooKeeper shows it as free, but {address} says that it still"
                     " holds it. Check that server's clock, and whether ZooKeeper has lost data."
                 )
                 self._report(self.no_free_slot)
                 continue
-            if address != terms.address:  # another generator may have had it until now, by the others' clocks
-                floor_ms = max(floor_ms, self._clock.cluster_time(now_ms) - 1)
-            self._enter(
-                Phase.CLAIMING, tenure := Tenure(slot, floor_ms, self._token(), self._clock.monotonic_ms())
-            )
+            self._enter(Phase.CLAIMING, tenure := self._new_tenure(slot, floor_ms, returning=returning))
             if await self._write(tenure, cluster, found):
                 self.no_free_slot = None
                 return True
             self.stop_stamping()
         return False
 
-    async def _write(self, tenure: Tenure, cluster: ClusterRecord, found: Found | None) -> bool:
+    async def _free_slots(self, cluster: ClusterRecord) -> list[Candidate]:
+        """The slots that may be claimed, best first. If there is none, `no_free_slot` says why."""
+        terms, clock = self.terms, self._clock
+        passed_over = await self._registry.reserved_by_others()
+        stored = await self._registry.read_all(terms.datacenter_id, terms.worker_ids)
+        slots, state = all_behind_fence(stored, terms.worker_ids, cluster.fence_ms), self._marks.wanted
+        if (now_ms := self._trusted_now()) is None:
+            return []
+        free = candidates(terms, slots, passed_over, state, now_ms, clock.max_skew_ms, clock.max_lead_ms)
+        self.no_free_slot = None if free else why_none_is_free(terms, slots, passed_over, state, now_ms)
+        # With a lead, a slow clock passes the check. But another generator may have had a slot until the
+        # others' present, and if theirs is the wrong time, a floor there would put our IDs in the future.
+        if free and (skew_ms := now_ms - clock.cluster_time(now_ms)) < -clock.max_skew_ms:
+            free = [candidate for candidate in free if candidate.returning]
+            if not free:
+                clock.distrust()  # so that the next step sees a correction of the others' clocks too
+                self.no_free_slot = (
+                    f"This server's clock is {describe_skew(skew_ms)}, so it claims no slot but its own."
+                    " Correct its clock, or ZooKeeper's."
+                )
+        return free
+
+    async def _write(self, tenure: Tenure, cluster: FoundCluster, found: Found | None) -> bool:
         """Claims or renews: the token goes to disk, the lease to ZooKeeper, and only then is it used."""
         if (now_ms := self._trusted_now()) is None:
             return False
@@ -321,12 +336,16 @@ class SlotHolder:
         until_ms = self._next_lease_end(tenure, now_ms)
         self._raise_heartbeat(tenure, ours, now_ms)
         leased_until_ms = max(before.leased_until_ms if before else 0, until_ms)
-        record = SlotRecord(
-            self.terms.address, tenure.token, tenure.heartbeat_ms, leased_until_ms, cluster.fence_ms
-        )
-        if not await self._store(tenure, cluster, record, version):
+        # While a lease from before a restart lasts, so does the length that the settings of that time need.
+        kept = ours if until_ms == tenure.until_ms else None
+        length_ms = kept.fence_length_ms if kept else self.membership.fence_length_ms
+        fence = cluster.record.fence_ms, length_ms
+        record = SlotRecord(self.terms.address, tenure.token, tenure.heartbeat_ms, leased_until_ms, *fence)
+        # The check of the cluster's version keeps the write from slipping under a new fence.
+        if not await self._registry.write(tenure.slot, record, version, cluster.version):
             return False
-        tenure.until_ms = until_ms
+        tenure.until_ms, tenure.fence_ms = until_ms, record.fence_ms
+        tenure.version = self._note_written(tenure.slot, record, version)
         return await self._use_lease(tenure, now_ms)
 
     def _next_lease_end(self, tenure: Tenure, now_ms: int) -> int:
@@ -346,23 +365,13 @@ class SlotHolder:
             min(latest_ms, self._marks.durable.mark(tenure.slot)),
         )
 
-    async def _store(
-        self, tenure: Tenure, cluster: ClusterRecord, record: SlotRecord, version: int | None
-    ) -> bool:
-        connection = self._registry.connection
-        if not await self._registry.write(tenure.slot, record, version):
-            return False
-        if version is None:
-            await self._registry.read(tenure.slot)  # for the new znode's ID
-        znode_id = self._registry.znode_ids.get(tenure.slot)
-        # On a new connection or in a new znode, ZooKeeper may have forgotten another holder of this slot. So
-        # the first write counts only if no fence went up between the read of the cluster's record and now.
-        first_write = connection != tenure.connection or znode_id != tenure.znode_id
-        if first_write and (await self.membership.join(fresh=True)).fence_ms != cluster.fence_ms:
-            raise Unavailable("The cluster's slots were fenced just now.")
-        tenure.fence_ms, tenure.connection = cluster.fence_ms, connection
-        tenure.version, tenure.znode_id = 0 if version is None else version + 1, znode_id
-        return True
+    def _note_written(self, slot: Slot, record: SlotRecord, replaced: int | None) -> int:
+        """Keeps a confirmed write as evidence, and returns the znode's new version."""
+        state, version = self._marks.wanted, 0 if replaced is None else replaced + 1
+        created_ms = state.cluster_znode[0] if state.cluster_znode else None
+        written = Written(slot, record.fence_ms, created_ms, version, record.leased_until_ms)
+        self._marks.note(replace(state, written=written))
+        return version
 
     async def _use_lease(self, tenure: Tenure, now_ms: int) -> bool:
         if not await self._registry.reserve(tenure.slot):

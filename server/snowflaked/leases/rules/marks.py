@@ -63,6 +63,10 @@ class Marks:
         await self.disk.write(state)
         self.durable = state
 
+    def note(self, state: State) -> None:
+        """Leaves a change for the next save."""
+        self.wanted = state
+
     async def raise_mark(self, slot: Slot, mark_ms: int) -> None:
         """Saves a later mark for the slot. It never lowers one."""
         if mark_ms > self.durable.mark(slot):

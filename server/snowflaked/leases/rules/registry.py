@@ -6,13 +6,15 @@ from typing import NamedTuple, Protocol
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.rules.cluster_record import ClusterRecord
 from snowflaked.leases.rules.slots import Found, SlotRecord
+from snowflaked_client.errors import Unavailable
 
 
 class FoundCluster(NamedTuple):
-    """The cluster's record, and its znode's version."""
+    """The cluster's record, and its znode's version and time of creation."""
 
     record: ClusterRecord
     version: int
+    created_ms: int = 0  # versions start again in a new znode, so they compare only where this is equal
 
 
 class Registry(Protocol):
@@ -27,8 +29,10 @@ class Registry(Protocol):
     name: str  # for messages
     cluster_path: str
     connection: int  # changes when the cluster's record is read on a new connection
-    # Which znode each slot's last `read` or update met. A recreated znode repeats versions, but has a new ID.
-    znode_ids: dict[Slot, int]
+    on_ensemble: bool | None  # whether that connection's node has other members; None if it does not say
+
+    def leave_node(self, fault: str) -> Unavailable:
+        """Starts moving to another ZooKeeper node. Returns an error that names this one and its fault."""
 
     async def read_cluster(self, *, fresh: bool = False) -> FoundCluster | None:
         """The cluster's record. Unless `fresh`, it may be a copy that a watch keeps current."""
@@ -42,8 +46,16 @@ class Registry(Protocol):
     async def read_all(self, datacenter_id: int, worker_ids: Collection[int]) -> dict[int, Found]:
         """The stored records of these slots, by worker ID."""
 
-    async def write(self, slot: Slot, record: SlotRecord, version: int | None) -> bool:
-        """Writes a slot's record by compare-and-set; with no version, only if the slot is new."""
+    async def read_every(self) -> list[Found]:
+        """The stored records of all slots, in all datacenters."""
+
+    async def write(
+        self, slot: Slot, record: SlotRecord, version: int | None, cluster_version: int | None = None
+    ) -> bool:
+        """Writes a slot's record by compare-and-set; with no version, only if the slot is new.
+
+        With `cluster_version`, the same transaction checks that the cluster's record still has it.
+        """
 
 
 class HolderRegistry(Registry, Protocol):

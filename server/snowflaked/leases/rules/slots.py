@@ -14,6 +14,7 @@ FORMAT = 1
 HEARTBEAT_MS = 3000
 SHORTEST_LEASE_MS = 60_000
 FENCE_TOKEN = "restored"  # stands in for a holder that ZooKeeper may have forgotten
+_OPTIONAL = "fence_ms", "fence_length_ms"
 
 
 @dataclass(frozen=True)
@@ -25,13 +26,12 @@ class SlotRecord:
     heartbeat_ms: int
     leased_until_ms: int  # no ID of this slot is stamped later; the next holder's floor
     fence_ms: int = 0  # the cluster's fence when this was written
+    fence_length_ms: int = 0  # what the holder needs of a new fence; released servers do not say
 
     def to_json(self) -> bytes:
         """The znode's body."""
         body = {"format": FORMAT, **asdict(self)}
-        if not self.fence_ms:
-            del body["fence_ms"]
-        return json.dumps(body).encode()
+        return json.dumps({key: body[key] for key in body if body[key] or key not in _OPTIONAL}).encode()
 
     @classmethod
     def from_json(cls, data: bytes) -> "SlotRecord | None":
@@ -44,8 +44,9 @@ class SlotRecord:
                     "token": str() | None as token,
                     "heartbeat_ms": int(heartbeat_ms),
                     "leased_until_ms": int(leased_until_ms),
-                } if type(fence_ms := body.get("fence_ms", 0)) is int:
-                    return cls(address, token, heartbeat_ms, leased_until_ms, fence_ms)
+                } if all(type(body.get(key, 0)) is int for key in _OPTIONAL):
+                    optional = (body.get(key, 0) for key in _OPTIONAL)
+                    return cls(address, token, heartbeat_ms, leased_until_ms, *optional)
         except (ValueError, RecursionError):
             pass
         return None
@@ -53,6 +54,11 @@ class SlotRecord:
     def is_free(self, now_ms: int) -> bool:
         """Whether the slot was released, or its lease has ended."""
         return self.token is None or self.leased_until_ms < now_ms
+
+    @property
+    def last_stamp_ms(self) -> int:
+        """The latest time that the holder has stamped, if it stopped right after this write."""
+        return self.heartbeat_ms + HEARTBEAT_MS + MARK_AHEAD_MS if self.token else self.leased_until_ms
 
     def released(self, last_stamp_ms: int) -> "SlotRecord":
         """The record of the same slot, free from that time on."""
@@ -92,6 +98,7 @@ class Terms:
     lease_ms: int
     shortest_lease_ms: int = SHORTEST_LEASE_MS
     cluster_id: str | None = None  # the only cluster that it may join
+    claim_wait_ms: int = 0
 
     def allows(self, slot: Slot) -> bool:
         """Whether the slot is one that the server may use."""
@@ -111,6 +118,7 @@ class Candidate(NamedTuple):
     slot: Slot
     floor_ms: int
     found: Found | None
+    returning: bool  # this state directory was the last to hold it
 
 
 def candidates(
@@ -128,7 +136,7 @@ def candidates(
 
     | The slot is                                    | It comes                    |
     |------------------------------------------------|-----------------------------|
-    | released or expired, and last at our address   | first                       |
+    | released or expired, and last held by us       | first                       |
     | new, released or expired                       | next, by worker ID          |
     | one of those, with its floor still ahead       | last, since it means a wait |
     | that, and further ahead than clocks may differ | never                       |
@@ -144,9 +152,12 @@ def candidates(
             continue
         floor_ms = max(state.mark(slot), record.leased_until_ms if record else 0)
         if floor_ms <= now_ms + lead_ms + skew_ms + HEARTBEAT_MS + MARK_AHEAD_MS:
-            ours = record is not None and record.address == terms.address
+            here = record is not None and record.address == terms.address
+            wrote_last = state.written is not None and state.written.slot == slot
+            returning = slot in state.marks if here else wrote_last and not (record and record.token)
+            ours = here or returning
             waits = floor_ms > now_ms + (lead_ms if ours else 0)
-            ranked.append((waits, not ours, worker_id, Candidate(slot, floor_ms, found)))
+            ranked.append((waits, not ours, worker_id, Candidate(slot, floor_ms, found, returning)))
     return [entry[-1] for entry in sorted(ranked)]
 
 

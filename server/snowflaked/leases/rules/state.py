@@ -1,6 +1,7 @@
 """What a state directory remembers."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -8,6 +9,8 @@ from snowflaked.ids.layout import Layout, Slot
 from snowflaked.leases.rules.cluster_record import ClusterRecord
 
 MAX_MARKS = 512
+MAX_SERVERS = 32
+MAX_ADDRESS_BYTES = 300
 
 
 @dataclass(frozen=True)
@@ -20,8 +23,19 @@ class Lease:
     until_ms: int  # as ZooKeeper confirmed it; 0 while a claim is under way
     held_ms: int
     inode: int  # the state file's inode: a copy has another, and must not resume the original's slot
-    fence_ms: int = 0  # with the znode's version, shows whether ZooKeeper has been rolled back
-    version: int = 0
+    fence_ms: int = 0  # under which it was written
+    version: int = 0  # of the znode; only version 1.1 reads it
+
+
+@dataclass(frozen=True)
+class Written:
+    """The last write to a slot that ZooKeeper confirmed. If that is gone, ZooKeeper has lost data."""
+
+    slot: Slot
+    fence_ms: int
+    cluster_created_ms: int | None  # None in a state of version 1.1
+    version: int
+    leased_until_ms: int
 
 
 @dataclass(frozen=True)
@@ -38,6 +52,10 @@ class State:
     zookeeper: str | None = None
     lease: Lease | None = None
     lock_changed_ns: int = 0  # the lock file's ctime, which no copy or restore can keep
+    cluster_znode: tuple[int, int] | None = None  # the time of creation and the version of that record
+    on_ensemble: bool = False  # whether that ZooKeeper had several members
+    written: Written | None = None
+    servers: tuple[str, ...] = ()  # the addresses last seen in discovery, for `restore --all-stopped`
 
     @property
     def cluster(self) -> ClusterRecord | None:
@@ -56,6 +74,16 @@ class State:
             other_marks_ms = max(other_marks_ms, marks.pop(oldest))
         return replace(self, marks=marks, other_marks_ms=other_marks_ms)
 
+    def with_servers(self, live: Iterable[str]) -> "State":
+        """A copy that lists these addresses first, and then as many of the earlier ones as fit."""
+        short = (address for address in live if len(json.dumps(address)) <= MAX_ADDRESS_BYTES)
+        return replace(self, servers=tuple(dict.fromkeys([*short, *self.servers]))[:MAX_SERVERS])
+
+    def without_cluster(self) -> "State":
+        """A copy that knows nothing of any cluster, and keeps the marks."""
+        kept = self.layout, self.marks, self.other_marks_ms, self.not_before_ms
+        return State(*kept, lock_changed_ns=self.lock_changed_ns)
+
     def to_dict(self) -> dict[str, Any]:
         """The JSON of the state file."""
         lease = self.lease and {**asdict(self.lease), "slot": str(self.lease.slot)}
@@ -70,6 +98,10 @@ class State:
             "fence": self.fence,
             "zookeeper": self.zookeeper,
             "lock_changed_ns": self.lock_changed_ns,
+            "cluster_znode": self.cluster_znode,
+            "on_ensemble": self.on_ensemble,
+            "written": self.written and {**asdict(self.written), "slot": str(self.written.slot)},
+            "servers": self.servers,
             # Apart from the lease, where version 1.0 would fail on keys that it does not know.
             "lease_znode": lease and {key: lease.pop(key) for key in ("fence_ms", "version")},
             "lease": lease,
@@ -77,10 +109,16 @@ class State:
 
     @classmethod
     def from_dict(cls, body: Mapping[str, Any]) -> "State":
-        """Reads what `to_dict` made, also in version 1.0."""
+        """Reads what `to_dict` made, also in versions 1.0 and 1.1."""
         lease = body["lease"] and body["lease"] | body.get("lease_znode", {})
         if lease:
             lease["inode"] = lease.pop("home")
+            lease = Lease(**lease | {"slot": Slot.parse(lease["slot"]), "tokens": tuple(lease["tokens"])})
+        if written := body.get("written"):
+            written = Written(**written | {"slot": Slot.parse(written["slot"])})
+        elif "written" not in body and lease and lease.until_ms:
+            written = Written(lease.slot, lease.fence_ms, None, lease.version, lease.until_ms)
+        znode = body.get("cluster_znode")
         return cls(
             layout=Layout(**body["layout"]),
             marks={Slot.parse(slot): mark_ms for slot, mark_ms in body["marks"].items()},
@@ -90,6 +128,9 @@ class State:
             fence=tuple(body.get("fence", (0, 0))),
             zookeeper=body.get("zookeeper"),
             lock_changed_ns=body.get("lock_changed_ns", 0),
-            lease=lease
-            and Lease(**lease | {"slot": Slot.parse(lease["slot"]), "tokens": tuple(lease["tokens"])}),
+            lease=lease,
+            cluster_znode=znode and tuple(znode),
+            on_ensemble=body.get("on_ensemble", False),
+            written=written,
+            servers=tuple(body.get("servers", ())),
         )

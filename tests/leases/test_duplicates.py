@@ -1,0 +1,160 @@
+"""What operators did that once led to duplicate IDs. Four sequence bits make any clash show at once."""
+
+import json
+
+import pytest
+
+from harness.data_loss import copy_data, lose_data
+from harness.processes import free_port, wait_for
+from harness.proxy import Proxy
+from harness.zookeeper import ensemble
+from snowflaked.base.times import wall_ms
+from snowflaked_client import Client
+
+HOUR_MS = 3_600_000
+NARROW = ("--sequence-bits", 4, "--max-clock-skew-ms", 1000)
+REAL_WAIT = {"SNOWFLAKED_CLAIM_WAIT_MS": ""}
+
+
+def describe(server):
+    with Client(server.address) as client:
+        return client.describe()
+
+
+def has_settled(server):
+    """It serves, or has said why it will not."""
+    status, text = server.http("/readyz")
+    return status == 200 or "fenced" in text or "is held by" in text
+
+
+@pytest.fixture
+def detour(own_zookeeper):
+    """A way to the test's own ZooKeeper that can be cut."""
+    proxy = Proxy(own_zookeeper.port)
+    yield proxy
+    proxy.close()
+
+
+@pytest.fixture
+def nodes(tmp_path):
+    nodes = [node.launch() for node in ensemble(tmp_path)]
+    yield [node.wait_until_serving() for node in nodes]
+    for node in nodes:
+        node.kill()
+
+
+def test_a_zookeeper_node_that_comes_up_empty_and_standalone_is_left_and_named(loaded, nodes, cli):
+    odd, links = nodes[0], [Proxy(node.port) for node in nodes[1:]]
+    healthy = ("--zookeeper", f"{nodes[1].address},{nodes[2].address}")
+    flags = ("--zookeeper", ",".join(each.address for each in (odd, *links)), *NARROW)
+
+    def reach_only_the_odd_node(only):
+        for link in links:
+            link.black_hole = only
+
+    try:
+        reach_only_the_odd_node(True)
+        server = loaded(*flags).start()
+        cluster_id = describe(server).cluster_id
+        lose_data([odd])
+        odd.settings = {key: value for key, value in odd.settings.items() if not key.startswith("server.")}
+        odd.start()
+        wait_for(lambda: "is standalone" in server.log() or "Repairing" in server.log())
+        assert "holds no snowflaked cluster" in cli("workers", "--zookeeper", odd.address, status=2).stderr
+        assert f"node {odd.address} is standalone" in server.log()
+        reach_only_the_odd_node(False)
+        wait_for(lambda: server.metric("snowflaked_lease_renewal_age_seconds") < 1, timeout_s=60)
+
+        # One with no memory of the ensemble, which gets through to the odd node first.
+        reach_only_the_odd_node(True)
+        newcomer = loaded(*flags, env=REAL_WAIT).launch()
+        wait_for(lambda: "Connected to ZooKeeper" in newcomer.log(), timeout_s=60)
+        reach_only_the_odd_node(False)
+        assert describe(newcomer.wait_until(timeout_s=60)).cluster_id == cluster_id
+        assert f"node {odd.address} is standalone" in newcomer.log()
+        assert json.loads(cli("backup", *healthy).stdout)["cluster"]["fence_ms"] == 0
+        loaded.more_ids(2000)
+    finally:
+        for link in links:
+            link.close()
+
+
+def test_commands_write_zookeepers_time_and_say_that_their_own_clock_is_wrong(
+    loaded, new_server, hosts, cli, not_ready
+):
+    machine = new_server(steppable_clock=True)  # only for its clock
+
+    def run(offset_ms, words, *arguments):
+        machine.set_clock(offset_ms)
+        done = cli(*arguments, env=machine.env)
+        return done.stdout if words in done.stderr else None
+
+    old, new = (("--zookeeper", f"{hosts}/{name}") for name in ("old", "new"))
+    loaded(*old, *NARROW).start()
+    saved = json.loads(cli("backup", *old).stdout)
+    older = json.dumps(saved | {"taken_ms": saved["taken_ms"] - 3 * HOUR_MS})
+    for offset_ms, words in ((-2 * HOUR_MS, "2 h behind"), (365 * 24 * HOUR_MS, "365 d ahead of")):
+        machine.set_clock(offset_ms)
+        done = cli("restore", "-", "--json", *new, stdin=older, env=machine.env)
+        assert abs(json.loads(done.stdout)["fenced_until_ms"] - wall_ms() - HOUR_MS) < 120_000
+        assert f"clock is {words} ZooKeeper's" in done.stderr
+    not_ready(loaded(*new, *NARROW).launch(), "fenced")
+
+    assert abs(json.loads(run(-2 * HOUR_MS, "behind", "backup", *new))["taken_ms"] - wall_ms()) < 60_000
+    assert "Released" in run(2 * HOUR_MS, "ahead", "workers", "release", "0-9", "--force", *new)
+    released = json.loads(cli("backup", *new).stdout)["slots"]["0-9"]
+    assert released["token"] is None and abs(released["leased_until_ms"] - wall_ms()) < 60_000
+    loaded.more_ids(2000)
+
+
+@pytest.mark.parametrize("rolled_back", [False, True], ids=["empty", "older"])
+def test_a_newcomer_that_reaches_zookeeper_first_after_a_loss_waits_for_the_old_servers(
+    loaded, own_zookeeper, rolled_back
+):
+    flags = ("--zookeeper", own_zookeeper.address, *NARROW)
+    server = loaded(*flags)
+    server.start().stop()
+    copy_data([own_zookeeper])
+    cluster_id = describe(server.start()).cluster_id
+    server.pause()
+    lose_data([own_zookeeper], back_to_copy=rolled_back)
+    # Long enough for a machine under load. The old server does not answer the newcomer meanwhile.
+    newcomer = loaded(*flags, "--worker-id", 0, env={"SNOWFLAKED_CLAIM_WAIT_MS": "6000"}).launch()
+    own_zookeeper.start()
+    wait_for(lambda: has_settled(newcomer) or "in case ZooKeeper" in newcomer.http("/readyz")[1])
+    server.resume()
+    wait_for(lambda: has_settled(newcomer))
+    loaded.more_ids(2000)
+    assert not (info := describe(newcomer)).ready and info.cluster_id == cluster_id
+    assert server.wait_until().metric("snowflaked_slot_info", worker_id="0") == 1
+
+
+def test_a_restarted_claimant_sees_from_its_own_disk_that_zookeeper_went_back(loaded, own_zookeeper, detour):
+    # Nobody answers at the holder's advertised address, as if it were cut off from the claimant too.
+    holder = loaded("--zookeeper", detour.address, "--advertise", f"127.0.0.1:{free_port()}", *NARROW)
+    claimant = loaded("--zookeeper", own_zookeeper.address, *NARROW)
+    claimant.start().stop()
+    copy_data([own_zookeeper])
+    holder.start()
+    claimant.start().stop()
+    detour.black_hole = True
+    lose_data([own_zookeeper], back_to_copy=True)
+    own_zookeeper.start()
+    claimant.launch()
+    wait_for(lambda: has_settled(claimant))
+    loaded.more_ids(2000)
+    assert not describe(claimant).ready and "ZooKeeper has lost data" in claimant.log()
+
+
+@pytest.mark.parametrize(
+    ("flags", "warns"),
+    [(["--host", "0.0.0.0"], True), (["--host", "0.0.0.0", "--worker-id", 0], False), ([], False)],
+)
+def test_a_standalone_server_that_others_can_reach_warns_if_it_was_given_no_slot(
+    new_server, cli, flags, warns
+):
+    server = new_server(*flags).start()
+    wait_for(lambda: "Slot: 0-0" in server.log())
+    status = cli("status", "--server", server.address).stdout
+    assert ["was given no slot" in text for text in (server.log(), status)] == [warns, warns]
+    assert bool(describe(server).warning) == warns
