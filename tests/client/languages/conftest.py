@@ -1,12 +1,13 @@
 import pytest
 
-from client.languages.examples import LANGUAGES, build, in_each_language
+from client.languages.examples import LANGUAGES, in_each_language
+from harness.driver import make
 from harness.server import Server
 
 
 @pytest.fixture(scope="session")
 def built():
-    in_each_language(build)
+    in_each_language(make)
 
 
 @pytest.fixture(params=LANGUAGES)

@@ -14,18 +14,13 @@ COMMANDS = {
     for language, command in re.findall(r"\| `make -C client/(\w+)` \| `(.+)` \|", MANUAL)
 }
 LANGUAGES = ["java", "go", "node", "cpp", "ruby"]
-SOURCES = {
-    "java": "Example.java",
-    "go": "example.go",
-    "node": "example.js",
-    "cpp": "example.cpp",
-    "ruby": "example.rb",
-}
+# The languages with no library, whose examples fail over by themselves. tests/conformance covers the others.
+SOURCES = {"cpp": "example.cpp", "ruby": "example.rb"}
 BUILD_TIMEOUT_S = 600
 
 
-def in_each_language(work):
-    """Calls `work(language)` for all five at once, which saves time. Returns the results by language."""
+def in_each_language(work, languages=LANGUAGES):
+    """Calls `work(language)` for all at once, which saves time. Returns the results by language."""
 
     def noted(language):
         try:
@@ -34,19 +29,8 @@ def in_each_language(work):
             error.add_note(f"The language was {language}.")
             raise
 
-    with ThreadPoolExecutor(len(LANGUAGES)) as pool:
-        return dict(zip(LANGUAGES, pool.map(noted, LANGUAGES), strict=True))
-
-
-def build(language, root=ROOT):
-    done = subprocess.run(
-        ["make", "-C", f"client/{language}"],
-        cwd=root,
-        capture_output=True,
-        text=True,
-        timeout=BUILD_TIMEOUT_S,
-    )
-    assert done.returncode == 0, done.stdout + done.stderr
+    with ThreadPoolExecutor(len(languages)) as pool:
+        return dict(zip(languages, pool.map(noted, languages), strict=True))
 
 
 def run(language, *arguments, status=0, root=ROOT, locale="C.UTF-8"):
@@ -69,7 +53,7 @@ def run_in_place_of_example(language, program, home):
     for folder in ("idl", "scripts"):
         (root / folder).symlink_to(ROOT / folder)
     (copy / SOURCES[language]).write_text(program)
-    build(language, root)
+    subprocess.run(["make", "-sC", copy], check=True, timeout=BUILD_TIMEOUT_S)
     return run(language, root=root)
 
 

@@ -8,37 +8,6 @@ from snowflaked_client import Client
 
 # Each prints the errors of get_id and of get_ids for a useragent that is over its quota, and then an ID.
 PROGRAMS = {
-    "java": """
-public class Example {
-  public static void main(String[] args) throws Exception {
-    try (var servers = new Failover(java.util.List.of("ADDRESS"), java.time.Duration.ofSeconds(20))) {
-      try { servers.call(c -> c.get_id("over")); } catch (Exception e) { System.out.println(e); }
-      try { servers.call(c -> c.get_ids("over", 1)); } catch (Exception e) { System.out.println(e); }
-      long id = servers.call(c -> c.get_id("free"));
-      System.out.println(id);
-    }
-  }
-}""",
-    "go": """
-package main
-
-import ("context"; "fmt"; "time")
-
-func main() {
-	servers, _ := NewFailover([]string{"ADDRESS"}, 20*time.Second)
-	ctx := context.Background()
-	fmt.Println(Call(servers, func(c *Client) (int64, error) { return c.GetID(ctx, "over") }))
-	fmt.Println(Call(servers, func(c *Client) ([]int64, error) { return c.GetIds(ctx, "over", 1) }))
-	id, _ := Call(servers, func(c *Client) (int64, error) { return c.GetID(ctx, "free") })
-	fmt.Println(id)
-}""",
-    "node": """
-const { Failover, toBigInt } = require("./failover");
-const servers = new Failover(["ADDRESS"], { timeoutMs: 20000 });
-servers.call((c) => c.get_id("over")).catch((e) => console.log(e.message));
-servers.call((c) => c.get_ids("over", 1)).catch((e) => console.log(e.name));
-servers.call((c) => c.get_id("free")).then((id) => { console.log(`${toBigInt(id)}`); servers.close(); });
-""",
     "cpp": r"""
 #include "failover.h"
 int main() {
@@ -73,4 +42,4 @@ def test_the_connection_is_kept_after_rate_limited(built, start_server, tmp_path
         assert ["RateLimited" in error for error in errors] == [True, True] and int(id) > before
         return relay.connections
 
-    assert in_each_language(connections) == dict.fromkeys(PROGRAMS, 1)
+    assert in_each_language(connections, PROGRAMS) == dict.fromkeys(PROGRAMS, 1)

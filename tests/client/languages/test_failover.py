@@ -1,15 +1,20 @@
-"""Each example moves to the next server when that can help, and only then."""
+"""The C++ and Ruby examples move to the next server when that can help, and only then."""
 
 from types import SimpleNamespace
 
 import pytest
 
-from client.languages.examples import BUILD_TIMEOUT_S, ask, in_each_language
+from client.languages.examples import BUILD_TIMEOUT_S, SOURCES, ask, in_each_language
 from client.languages.peers import Port, Relay, Silent, Unreachable
 from snowflaked.ids.layout import Layout
 from snowflaked_client import Client
 
 pytestmark = pytest.mark.timeout(BUILD_TIMEOUT_S)
+
+
+@pytest.fixture(params=SOURCES)
+def language(request, built):
+    return request.param
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +56,7 @@ def test_a_dead_port_is_passed_over_once(language, second):
 @pytest.mark.parametrize("stuck_port", [Silent, Unreachable])
 def test_a_server_that_hangs_is_passed_over(built, second, stuck_port):
     with stuck_port() as stuck:
-        results = in_each_language(lambda language: ask(language, [stuck, second]))
+        results = in_each_language(lambda language: ask(language, [stuck, second]), SOURCES)
     for language, done in results.items():
         assert workers(done) == [2, 2, 2, 2], language
         assert done.stderr.count(f"{stuck.address} failed: ") == 1, language
@@ -59,7 +64,7 @@ def test_a_server_that_hangs_is_passed_over(built, second, stuck_port):
 
 def test_the_http_port_is_passed_over(built, first, second):
     http = SimpleNamespace(address=f"127.0.0.1:{first.http_port}")
-    for language, done in in_each_language(lambda language: ask(language, [http, second])).items():
+    for language, done in in_each_language(lambda language: ask(language, [http, second]), SOURCES).items():
         assert workers(done) == [2, 2, 2, 2], language
 
 

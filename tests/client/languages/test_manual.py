@@ -4,19 +4,24 @@ import re
 
 import pytest
 
-from client.languages.examples import BUILD_TIMEOUT_S, MANUAL, in_each_language, run_in_place_of_example
+from client.languages.examples import (
+    BUILD_TIMEOUT_S,
+    MANUAL,
+    SOURCES,
+    in_each_language,
+    run_in_place_of_example,
+)
 
 
 @pytest.mark.timeout(BUILD_TIMEOUT_S)
 def test_each_program_in_the_manual_prints_a_new_id(built, server, stub, tmp_path):
     def try_program(language):
-        fence = "js" if language == "node" else language
-        (program,) = re.findall(rf"^```{fence}\n(.+?)^```", MANUAL, re.DOTALL | re.MULTILINE)
+        (program,) = re.findall(rf"^```{language}\n(.+?)^```", MANUAL, re.DOTALL | re.MULTILINE)
         program = program.replace("localhost:7609", f"localhost:{server.port}")
         return int(run_in_place_of_example(language, program, tmp_path).stdout)
 
     before = stub(server).get_id("test")
-    ids = in_each_language(try_program)
+    ids = in_each_language(try_program, SOURCES)
     after = stub(server).get_id("test")
-    assert len(set(ids.values())) == len(ids) == 5
+    assert len(set(ids.values())) == len(ids) == 2
     assert all(before < id_ < after for id_ in ids.values()), ids
