@@ -10,11 +10,14 @@ from benchmark.rig import Rig
 
 PARTS = {
     "ids": ids.measure_ids,
+    "redis": ids.measure_redis,
     "cpu": ids.measure_cpu,
     "tls": ids.measure_tls,
     "http": http.measure_http,
     "shortcuts": shortcuts.measure_shortcuts,
     "dialects": ids.measure_dialects,
+    "rest": ids.measure_rest,
+    "overload": ids.measure_overload,
     "memory": ids.measure_memory,
     "scraping": ids.measure_scraping,
     "cluster": cluster.measure_cluster,
@@ -33,8 +36,8 @@ PARTS = {
 @click.option("--seconds", type=click.FloatRange(0.05, 60), default=1.0, help="The length of one run.")
 @click.option("--chart", "chart_file", type=click.Path(path_type=Path), help="Draw the part `ids` as SVG.")
 def main(parts: tuple[str, ...], rounds: int, seconds: float, chart_file: Path | None) -> None:
-    """Measure the PARTS, or all but `sizing`, on loopback, and print a Markdown table for each."""
-    for name in parts or [name for name in PARTS if name != "sizing"]:
+    """Measure the PARTS, or all but `redis` and `sizing`, on loopback, and print a Markdown table for each."""
+    for name in parts or [name for name in PARTS if name not in ("redis", "sizing")]:
         click.echo(f"\n## {name}\n\n| Load | snowflaked | Beside | Ratio |\n|---|--:|---|--:|")
         with tempfile.TemporaryDirectory() as home, contextlib.ExitStack() as cleanup:
             rig = Rig(Path(home), rounds, seconds, cleanup)

@@ -14,19 +14,19 @@ THRIFT = "Thrift `get_id`"
 
 
 def measure_http(rig: Rig) -> Iterator[Row]:
-    """A client that repeats a request byte for byte is spared the parsing, so both kinds are measured."""
+    """Real requests differ, so they come first. One that repeats the last byte for byte needs no parsing."""
     port, peer = rig.server().port, _uvicorn(rig)
     rounds = rig.compare(
         {
+            "varied": _wrk(rig, port, "vary"),
+            UVICORN: _wrk(rig, peer, "vary"),
             "same": _wrk(rig, port),
-            UVICORN: _wrk(rig, peer),
             THRIFT: rig.load(port, **MANY_CONNECTIONS),
         }
     )
-    yield rounds.rate_row("`GET /v1/id`, 50 connections", "same", UVICORN)
-    yield rounds.ratio_row("", "same", THRIFT)
-    rounds = rig.compare({"varied": _wrk(rig, port, "vary"), UVICORN: _wrk(rig, peer, "vary")})
-    yield rounds.rate_row("the same, with a header that changes in each request", "varied", UVICORN)
+    yield rounds.rate_row("`GET /v1/id`, 50 connections, a trace header in each request", "varied", UVICORN)
+    yield rounds.ratio_row("", "varied", THRIFT)
+    yield rounds.rate_row("The same bytes in each request", "same", THRIFT)
 
 
 def _uvicorn(rig: Rig) -> int:

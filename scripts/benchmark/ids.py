@@ -3,11 +3,24 @@
 import contextlib
 import resource
 import socket
+import time
 from collections.abc import Iterator
 
 from benchmark import peers
-from benchmark.rig import BATCHES, MANY_CONNECTIONS, PIPELINED, Rig, Row, beside, latency, rate, resident_mb
+from benchmark.rig import (
+    BATCHES,
+    MANY_CONNECTIONS,
+    PIPELINED,
+    Rig,
+    Row,
+    Sample,
+    beside,
+    latency,
+    rate,
+    resident_mb,
+)
 from harness.certificates import Authority
+from harness.processes import wait_for
 from snowflaked_client._common.wire.bounds import CALL
 from snowflaked_client._common.wire.codec import envelope
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY
@@ -15,6 +28,8 @@ from snowflaked_client._common.wire.dialect import FRAMED_BINARY
 LAYOUT_IDS_A_SECOND = 4_096_000
 REDIS = "Redis INCR"
 ENGINES = {"THsHaServer": "hsha", "TNonblockingServer": "selector"}
+
+_GET_ID = envelope(FRAMED_BINARY, b"get_id", CALL, bytes(4), b"\x0b\0\1\0\0\0\4load\0")
 
 
 def measure_ids(rig: Rig) -> Iterator[Row]:
@@ -58,6 +73,20 @@ def measure_ids(rig: Rig) -> Iterator[Row]:
     saturating = rig.load(server.port, **BATCHES, seconds=rig.seconds / 2)
     rounds = rig.compare({"alone": alone, "beside": beside(alone, saturating)})
     yield rounds.time_row("p99, one connection beside saturating batches", "beside", "alone", "p99_us")
+
+
+def measure_redis(rig: Rig) -> Iterator[Row]:
+    """Only the rows of `ids` that are beside Redis, which need no JVM to warm up."""
+    ours, (redis, _) = rig.server().port, peers.redis(rig)
+    for what, options, figure in (
+        ("`get_id`, 50 connections", MANY_CONNECTIONS, None),
+        ("`get_id`, 8 connections pipelining 64", PIPELINED, None),
+        ("p99, 500 connections", {"connections": 500}, "p99_us"),
+    ):
+        short = {"seconds": rig.seconds / 2, **options}
+        loads = {"ours": rig.load(ours, **short), REDIS: rig.load(redis, kind="incr", **short)}
+        rounds = rig.compare(loads, times=2)
+        yield rounds.time_row(what, "ours", REDIS, figure) if figure else rounds.rate_row(what, "ours", REDIS)
 
 
 def measure_cpu(rig: Rig) -> Iterator[Row]:
@@ -111,11 +140,12 @@ def measure_scraping(rig: Rig) -> Iterator[Row]:
     yield row._replace(peer=f"not scraped: {latency(rounds.of('unscraped', 'p99_us'))}")
 
 
+def measure_rest(rig: Rig) -> Iterator[Row]:
+    yield Row("Memory at rest", f"{resident_mb(rig.server()):.0f} MB")
+
+
 def measure_memory(rig: Rig) -> Iterator[Row]:
     server = rig.server()
-    at_rest = resident_mb(server)
-    yield Row("Memory at rest", f"{at_rest:.0f} MB")
-
     sizes = []
     for _ in range(2 * rig.rounds):
         for options in (MANY_CONNECTIONS, PIPELINED, BATCHES):
@@ -125,13 +155,45 @@ def measure_memory(rig: Rig) -> Iterator[Row]:
     what = f"Memory after {6 * rig.rounds * rig.seconds:.0f} s of the three loads"
     yield Row(what, f"{end:.0f} MB", f"half way: {half:.0f} MB", end / half)
 
-    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
-    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
-    call = envelope(FRAMED_BINARY, b"get_id", CALL, bytes(4), b"\x0b\0\1\0\0\0\4load\0")
+    _allow_many_files()
     with contextlib.ExitStack() as connections:
         for _ in range(10_000):
             connection = connections.enter_context(socket.create_connection(("127.0.0.1", server.port), 10))
-            connection.sendall(call)
+            connection.sendall(_GET_ID)
             assert len(connection.recv(100)) == 34
         size = resident_mb(server)
     yield Row("Memory with 10,000 connections", f"{size:.0f} MB")
+
+
+def measure_overload(rig: Rig) -> Iterator[Row]:
+    """The load exits if any of its own calls fails."""
+    _allow_many_files()
+    server = rig.server()
+
+    def probe_and_connect() -> Sample:
+        wait_for(lambda: server.metric("snowflaked_connections") >= 6000)
+        started_s, failed = time.perf_counter(), 0
+        for _ in range(10):
+            failed += server.http("/readyz")[0] != 200
+        probed_s = time.perf_counter()
+        with contextlib.ExitStack() as stack:
+            place = "127.0.0.1", server.port
+            newcomers = [stack.enter_context(socket.create_connection(place, 30)) for _ in range(800)]
+            for connection in newcomers:
+                connection.sendall(_GET_ID)
+            failed += sum(len(connection.recv(100)) != 34 for connection in newcomers)
+        return {
+            "failed": failed,
+            "probe_s": (probed_s - started_s) / 10,
+            "new_s": time.perf_counter() - probed_s,
+        }
+
+    sample = beside(probe_and_connect, rig.load(server.port, connections=6000, seconds=8 * rig.seconds))()
+    yield Row("`/readyz` beside 6,000 busy connections", latency(sample["probe_s"] * 1e6))
+    yield Row("800 new connections beside them, all answered", latency(sample["new_s"] * 1e6))
+    yield Row("Probes and calls that failed", f"{sample['failed']:.0f}")
+
+
+def _allow_many_files() -> None:
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))

@@ -109,3 +109,9 @@ def test_the_server_describes_itself_and_decodes_by_its_own_layout(new_server, s
     assert info.layout == idl.IdLayout(1600000000000, 2, 9, 12)
     with pytest.raises(idl.InvalidRequest, match="negative"):
         client.decode_id(-1)
+
+
+def test_every_call_of_the_idl_has_a_handler(server, idl):
+    with Wire(server) as wire:
+        for name in idl.Snowflaked.thrift_services:  # with no arguments, so that none changes anything
+            assert getattr(wire.ask(name), "type", None) != TApplicationException.UNKNOWN_METHOD, name

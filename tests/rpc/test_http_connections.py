@@ -2,6 +2,7 @@
 
 import os
 import signal
+import socket
 import subprocess
 
 import pytest
@@ -165,3 +166,39 @@ def test_a_draining_server_answers_and_then_closes(new_port):
         assert regular.is_closed() and pipelining.is_closed()
         assert server.stop() == 0
         assert idle.is_closed()
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (b"GET /v1/id HTTP/1.1\r\n\r\n", "one Host"),
+        (request("/v1/id", "Host: y"), "one Host"),
+        (b"GET /v1/id HTTP/1.1\r\nHost: a b\r\n\r\n", "not a host"),
+        (
+            request("/v1/id", "Connection: keep-alive", "Transfer-Encoding: chunked", version="1.0"),
+            "HTTP/1.0",
+        ),
+        (request("/v1/id", "Connection: Upgrade", "Upgrade: h2c", "Transfer-Encoding: gzip"), "is chunked"),
+    ],
+)
+def test_a_request_that_a_proxy_could_read_another_way_is_refused(server, data, words):
+    with HttpWire(server) as wire:
+        wire.send(data + b"0\r\n\r\n")
+        reply = wire.reply()
+        assert reply.status == 400 and words in reply.json()["message"] and wire.is_closed()
+
+
+def test_a_client_that_sends_all_of_an_oversized_body_can_still_read_the_400(port):
+    with HttpWire(port) as wire:
+        wire.socket.sendall(request("/v1/id", f"Content-Length: {8 << 20}", body=bytes(8 << 20)))
+        assert "body is over 16 KiB" in wire.reply().text
+
+
+def test_a_proxy_protocol_header_is_named_with_the_setting_to_change(new_port):
+    for header in (b"PROXY TCP4 10.0.0.1 10.0.0.2 1 2\r\n", b"\r\n\r\n\0\r\nQUIT\n\x20\0\0\0"):
+        server = new_port().start()
+        for number in (server.port, server.http_port):
+            with socket.create_connection(("127.0.0.1", number), 20) as connection:
+                connection.sendall(header + request("/healthz"))
+                said = connection.makefile("rb").read()
+        assert b"send-proxy in HAProxy" in said and "send-proxy in HAProxy" in server.log()

@@ -1,10 +1,11 @@
 import contextlib
 
 import pytest
+from httptools import HttpParserError, HttpRequestParser
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from snowflaked.rpc.http.reader import MAX_BODY_BYTES, MAX_HEAD_BYTES, RequestReader
+from snowflaked.rpc.http.reader import MAX_BODY_BYTES, MAX_CHUNKS, MAX_HEAD_BYTES, RequestReader
 from snowflaked_client._common.wire.dialect import WireError
 from wire import request
 
@@ -84,3 +85,43 @@ def test_the_head_and_the_body_are_bounded_exactly(size):
             assert targets(encode("/", framing, bytes(room), headers), size)[0] == ["/"]
             with pytest.raises(WireError, match="body is over 16 KiB"):
                 targets(encode("/", framing, bytes(room + 1), headers), size)
+
+
+class Peer:
+    """The targets and bodies that llhttp, the parser of Node.js and uvicorn, finds in a stream."""
+
+    def __init__(self, stream):
+        self.found, self.target, self.body = [], b"", b""
+        with contextlib.suppress(HttpParserError):
+            HttpRequestParser(self).feed_data(stream)
+
+    def on_url(self, part):
+        self.target += part
+
+    def on_body(self, part):
+        self.body += part
+
+    def on_message_complete(self):
+        self.found.append((self.target, self.body))
+        self.target = self.body = b""
+
+
+@settings(max_examples=400)
+@given(kinds, st.lists(st.tuples(st.integers(0, 999), st.sampled_from(b"\r\n\t\0 :;,01af")), max_size=2))
+def test_no_request_is_cut_another_way_than_llhttp_cuts_it(kind, damage):
+    stream = bytearray(encode("/a", *kind[:2]) + request("/b"))
+    for at, junk in damage:
+        stream[at % len(stream)] = junk
+    theirs, ours, reader = Peer(bytes(stream)).found, [], RequestReader()
+    with contextlib.suppress(WireError):
+        while each := reader.read(stream):
+            ours.append((each.target, each.body))
+    assert ours[: len(theirs)] == theirs[: len(ours)] and (damage or len(ours) == len(theirs) == 2)
+
+
+def test_the_chunks_of_a_body_are_bounded():
+    head = request("/", "Transfer-Encoding: chunked", method="POST")
+    reader = RequestReader(lambda _: 1 << 20)
+    assert len(reader.read(bytearray(head + b"1\r\na\r\n" * MAX_CHUNKS + b"0\r\n\r\n")).body) == MAX_CHUNKS
+    with pytest.raises(WireError, match="over 4,096 chunks"):
+        reader.read(bytearray(head + b"1\r\na\r\n" * (MAX_CHUNKS + 1)))

@@ -4,6 +4,8 @@ import json
 import re
 import shlex
 import subprocess
+import time
+from email.utils import parsedate_to_datetime
 from urllib.parse import quote_plus
 
 import pytest
@@ -148,6 +150,7 @@ def test_a_lookup_gives_the_owners_one_a_line(wire, client):
         ("GET /v1/id?useragent=%3Cscript%3E%0D%0A", 400, "InvalidUserAgentError", "not a useragent"),
         ("GET /v1/id?count=5", 400, "InvalidRequest", "'count' is not a parameter"),
         ("GET /v1/ids", 400, "InvalidRequest", "'count' is missing"),
+        ("GET /v1/rings/servers/lookup?key=é", 400, "InvalidRequest", "Percent-encode"),
         ("GET /v1/ids?count=1&count=2", 400, "InvalidRequest", "twice"),
         ("GET /v1/ids?count=0", 400, "InvalidRequest", "1 to 10,000"),
         ("GET /v1/ids?count=1_0", 400, "InvalidRequest", "not a count"),
@@ -217,3 +220,44 @@ def test_a_server_whose_clock_went_back_says_503(new_server):
         assert wire.ask("/v1/id", method="HEAD").status == 503
         server.set_clock(0)
         wait_for(lambda: wire.ask("/v1/id").status == 200)
+
+
+@pytest.mark.parametrize(
+    ("accept", "kind"),
+    [
+        ("application/json, application/*+json", "application/json"),  # RestTemplate, for a Long
+        ("application/xml, text/xml, application/json, application/*+xml", "application/json"),
+        ("text/plain;q=0.5, Application/JSON", "application/json"),
+        ("application/json, */*", "application/json"),
+        ("text/plain, application/json, application/*+json, */*", "text/plain"),  # for a String
+        ("application/json;q=0", "text/plain"),
+        ("*/*", "text/plain"),
+    ],
+)
+def test_leafs_route_answers_in_the_type_that_is_asked_for(wire, accept, kind):
+    for method in ("GET", "GET", "POST", "HEAD"):
+        reply = wire.ask("/api/snowflake/get/a", f"Accept: {accept}", method=method)
+        assert reply.headers.get_content_type() == kind and (reply.text.isdigit() or method == "HEAD")
+
+
+def test_leaf_keys_that_are_not_ascii_each_have_their_own_useragent(wire, client):
+    keys = [
+        *map(quote_plus, ["订单", "用户", "订" * 99 + "a", "订" * 99 + "b"]),
+        "%B6%A9",
+        "%D3%C3",
+    ]  # and GBK
+    ids = [int(wire.ask(f"/api/snowflake/get/{key}").text) for key in keys]
+    assert len({client.trace_id(id_).useragent for id_ in ids}) == len(keys)
+
+
+@pytest.mark.parametrize("method", ["POST", "PROPFIND", "BREW", "M-SEARCH"])
+def test_any_other_method_gets_405_even_as_a_connections_first(wire, method):
+    reply = wire.ask("/v1/id", method=method)
+    assert (reply.status, reply.headers["Allow"]) == (405, "GET, HEAD")
+    assert wire.ask("http://id_service:7609/v1/id").status == 200
+
+
+def test_every_response_has_the_date(wire):
+    for target in ("/v1/id", "/v1/id", "/none"):
+        before = time.time() // 1
+        assert before <= parsedate_to_datetime(wire.ask(target).headers["Date"]).timestamp() <= time.time()

@@ -4,7 +4,12 @@ function init(args)
   if args[1] == "vary" then
     local requests, sent = {}, 0
     for n = 1, 10007 do
-      requests[n] = wrk.format(nil, nil, { ["X-Request-Id"] = tostring(n) })
+      requests[n] = wrk.format(nil, nil, {
+        ["Accept"] = "*/*",
+        ["User-Agent"] = "wrk",
+        ["X-Request-Id"] = tostring(n),
+        ["traceparent"] = string.format("00-%032x-%016x-01", n * 7919, n),
+      })
     end
     next_request = function()
       sent = sent % #requests + 1
