@@ -36,7 +36,7 @@ PARTS = {
 @click.option("--seconds", type=click.FloatRange(0.05, 60), default=1.0, help="The length of one run.")
 @click.option("--chart", "chart_file", type=click.Path(path_type=Path), help="Draw the part `ids` as SVG.")
 def main(parts: tuple[str, ...], rounds: int, seconds: float, chart_file: Path | None) -> None:
-    """Measure the PARTS, or all but `redis` and `sizing`, on loopback, and print a Markdown table for each."""
+    """Measure the PARTS, or all but `redis` and `sizing`, on loopback, and print a table for each."""
     for name in parts or [name for name in PARTS if name not in ("redis", "sizing")]:
         click.echo(f"\n## {name}\n\n| Load | snowflaked | Beside | Ratio |\n|---|--:|---|--:|")
         with tempfile.TemporaryDirectory() as home, contextlib.ExitStack() as cleanup:

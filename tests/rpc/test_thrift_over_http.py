@@ -28,7 +28,8 @@ for path, protocol in ("/thrift", TBinaryProtocol.TBinaryProtocol), ("", TCompac
 RUBY = """
 require 'snowflaked'
 [Thrift::BinaryProtocol, Thrift::CompactProtocol].each do |protocol|
-  client = SnowflakedThrift::Snowflaked::Client.new(protocol.new(Thrift::HTTPClientTransport.new("#{ARGV[0]}/thrift")))
+  transport = Thrift::HTTPClientTransport.new("#{ARGV[0]}/thrift")
+  client = SnowflakedThrift::Snowflaked::Client.new(protocol.new(transport))
   puts client.get_id('a'), client.get_ids('a', 10_000)
 end
 """
@@ -64,8 +65,8 @@ def test_each_dialect_works_with_the_same_token_and_counts_as_on_a_socket(new_se
         for dialect in DIALECTS.values():
             name, seqid, fields = post(wire, call("get_id", "a", dialect=dialect, seqid=9), dialect)
             assert (name, seqid) == ("get_id", 9) and fields[0] > 0
-        assert 0 in post(wire, call("read_ledger", server.admin_token, dialect=dialect), dialect)[2]
-        assert "admin token" in str(post(wire, call("read_ledger", "wrong", dialect=dialect), dialect)[2])
+        for token, words in ((server.admin_token, "no stored quota"), ("wrong", "admin token")):
+            assert words in str(post(wire, call("delete_quota", token, "a", dialect=dialect), dialect)[2])
     assert server.metric("snowflaked_calls_total", method="get_id") == len(DIALECTS)
     assert server.metric("snowflaked_calls_total") == len(DIALECTS) + 2
 
