@@ -6,7 +6,8 @@ import sys
 
 from harness.processes import BUILD, ROOT
 
-RELEASE = "94e740d"
+RELEASES = "94e740d", "10e2791"  # versions 1.0 and 1.1
+RELEASE = RELEASES[0]
 
 
 def released_python(commit: str = RELEASE) -> list[object]:

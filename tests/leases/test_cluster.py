@@ -183,10 +183,10 @@ def test_a_slot_that_is_newer_or_damaged_is_passed_over_untouched(
 def test_a_holder_recreates_its_znodes_when_they_are_deleted(
     new_server, hosts, kazoo, chroot, live, slot, not_ready
 ):
-    server = new_server("--zookeeper", hosts, "--lease-s", 6).start()
+    server = new_server("--zookeeper", hosts, "--max-clock-skew-ms", 1000).start()
     wait_for(live)
     waiter = new_server("--zookeeper", hosts, "--worker-id", 0).start(ready=False)
-    not_ready(waiter, "is held by")  # it looks four times as often as the holder
+    not_ready(waiter, "is held by")  # it looks six times as often as the holder
     cluster = kazoo.get(f"{chroot}/snowflaked/cluster")[0]
     for name in ("cluster", "slots/0-0"):
         kazoo.delete(f"{chroot}/snowflaked/{name}")

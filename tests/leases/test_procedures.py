@@ -58,22 +58,25 @@ def test_an_exact_restore_moves_stopped_servers_to_a_new_login(loaded, hosts, cl
     loaded.more_ids()
 
 
-def test_a_rollback_while_no_server_ran(loaded, own_zookeeper, cli, stub, not_ready):
-    where = ("--zookeeper", own_zookeeper.address)
-    server = loaded(*where, steppable_clock=True)
+def test_a_rollback_while_no_server_ran(loaded, own_zookeeper, cli, not_ready):
+    flags = ("--zookeeper", own_zookeeper.address, *SKEW)
+    server, crashed = loaded(*flags), loaded(*flags)
     server.start().stop()
     copy_data([own_zookeeper])
-    server.set_clock(8000)  # ZooKeeper will forget that these times are used
     server.start()
+    crashed.start()
     loaded.more_ids()
     server.stop()
+    crashed.kill()
     lose_data([own_zookeeper], back_to_copy=True)
     own_zookeeper.start()
+    not_ready(server.launch(), "fenced")  # it notices, but it stopped cleanly, so it has no lease
+    server.stop()
+    cli("state", "forget-lease", "--state-dir", crashed.state_dir)
     cli("state", "backup", "cluster.json", "--state-dir", server.state_dir)
-    cli("restore", "cluster.json", *where)
-    not_ready(loaded(*where).launch(), "fenced")
-    not_ready(server.launch(), "fenced")  # it stopped cleanly, so it has no lease
-    cli("workers", "release", "0-5", "--force", *where)
+    cli("restore", "cluster.json", "--all-stopped", *flags)
+    for each in (loaded(*flags).launch(), crashed.launch(), server.launch()):
+        each.wait_until()
     loaded.more_ids()
 
 

@@ -10,7 +10,7 @@ from thriftpy2.thrift import TApplicationException
 from harness.data_loss import copy_data, lose_data
 from harness.processes import wait_for
 from harness.proxy import Proxy
-from harness.release import released_python
+from harness.release import RELEASES, released_python
 from harness.zookeeper import CLASSPATH
 from snowflaked_client import Client
 from snowflaked_client.errors import SnowflakedError
@@ -217,19 +217,21 @@ def test_a_slot_whose_last_holder_still_answers_is_passed_over(loaded, own_zooke
         link.close()
 
 
+@pytest.mark.parametrize("release", RELEASES)
 def test_released_servers_keep_their_slots_through_a_repair_and_respect_its_fence(
-    loaded, own_zookeeper, holders, not_ready
+    loaded, own_zookeeper, holders, not_ready, release
 ):
     flags = ("--zookeeper", own_zookeeper.address, *SKEW)
     released, current, released_newcomer = loaded(*flags), loaded(*flags), loaded(*flags)
-    released.program = released_newcomer.program = [*released_python(), "-m", "snowflaked", "serve"]
+    released.program = released_newcomer.program = [*released_python(release), "-m", "snowflaked", "serve"]
     put(released.start(), {"a": 1})
     current.start()
     wait_for(lambda: has(current, {"a": 1}))
-    assert "cluster_repairs" not in released.http("/metrics")[1]
+    assert "SNOWFLAKED_CLAIM_WAIT_MS is not a setting" in released.log() or release == RELEASES[0]
+    assert ("cluster_repairs" in released.http("/metrics")[1]) == (release != RELEASES[0])
     lose_data([own_zookeeper])
     own_zookeeper.start()
-    wait_for(lambda: "Fenced each slot's znode" in current.log())
+    wait_for(lambda: "Fenced each slot's znode" in current.log() + released.log())
     not_ready(released_newcomer.launch(), "No free slot")
     wait_for(lambda: holders() == {0: released.address, 1: current.address}, timeout_s=60)
     wait_for(lambda: has(released, {"a": 1}) and has(released_newcomer, {"a": 1}))

@@ -114,9 +114,8 @@ class ClusterRenewer(Renewer):
                     await self._news.wait()
         if not self.session.connected:
             raise Unavailable(self.session.why_unreachable)
-        raise Unavailable(
-            self.holder.wrong_cluster or self._zookeeper_problem or "ZooKeeper is slow. Try again."
-        )
+        why = self.holder.wrong_cluster or self.holder.too_early or self._zookeeper_problem
+        raise Unavailable(str(why or "ZooKeeper is slow. Try again."))
 
     async def settled(self) -> None:
         """Waits until other servers have had time to repair a loss of data. Raises as `checked_cluster`."""

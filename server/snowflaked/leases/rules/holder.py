@@ -5,6 +5,7 @@ runs this very code and can crash it at every `await`. `step` and `raise_mark` r
 ZooKeeper that hangs must not hold up the mark.
 """
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -236,8 +237,9 @@ class SlotHolder:
 
     async def _shorten_fence(self, cluster: FoundCluster) -> None:
         if self._clock.monotonic_ms() >= self._shorten_at_ms:
-            slots_read = await self.membership.shorten_fence(cluster)
-            self._shorten_at_ms = self._clock.monotonic_ms() + slots_read * PAUSE_FOR_EACH_SLOT_MS
+            with contextlib.suppress(Unavailable):  # the renewal stands
+                slots_read = await self.membership.shorten_fence(cluster)
+                self._shorten_at_ms = self._clock.monotonic_ms() + slots_read * PAUSE_FOR_EACH_SLOT_MS
 
     def _inherited_tenure(self) -> Tenure | None:
         state = self._marks.durable
