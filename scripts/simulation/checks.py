@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from simulation.world import LAYOUT, Duplicate, Poisoned, World
 from snowflaked.ids.layout import Slot
 
-POISON_MS = 120_000  # beyond any lease, lead and fence plus any clock step, and far short of a leap
+POISON_MS = 120_000  # past the longest lease: beyond any lead, margin and clock step, and far short of a leap
 
 
 @dataclass
@@ -47,5 +47,5 @@ class Stamps:
 
 
 def check_not_poisoned(world: World, what: str, ceiling_ms: int) -> None:
-    if (ahead_ms := ceiling_ms - world.scheduler.now_ms) > POISON_MS:
+    if (ahead_ms := ceiling_ms - world.scheduler.now_ms) > world.longest_lease_ms + POISON_MS:
         raise Poisoned(f"A {what} is {ahead_ms} ms ahead of the true time")

@@ -11,10 +11,19 @@ from snowflaked.leases.rules.state import State
 
 
 @dataclass
+class Known:
+    """What a directory has been told, kept apart from its state so that a rule that forgets is caught."""
+
+    write: tuple[Slot, int, int] | None = None  # the last to a slot, with its fence and version
+    fence_length_ms: int = 0
+
+
+@dataclass
 class Directory:
     inode: int
     state: State = field(default_factory=lambda: State(LAYOUT))
     snapshots: list[State] = field(default_factory=list)
+    known: Known = field(default_factory=Known)
     # What keeps a history within the promise after a directory was lost, copied or restored:
     shared_tokens: frozenset[str] = frozenset()
     forgotten: tuple[Slot, int] | None = None  # a stamp that its mark may not cover
@@ -50,6 +59,9 @@ class SimulatedDisk:
         world = self._world
         now_ms = world.scheduler.now_ms
         lands_ms = max(self._busy_until_ms, now_ms) + world.latency_ms()
+        if slow := world.call_fault(Fault.SLOW_DISK):
+            world.note(self._who, slow)
+            lands_ms += world.between(1000, 5000)
         self._busy_until_ms = lands_ms + world.latency_ms()
         if not (self._fault and world.faults and world.random.random() < 0.7):  # errors come in runs
             self._fault = world.call_fault(Fault.DISK_ERROR, Fault.DISK_ERROR_LANDED)

@@ -7,12 +7,13 @@ from dataclasses import dataclass, field
 from simulation.checks import POISON_MS
 from simulation.faults import Faults
 from simulation.servers import Fleet
-from simulation.world import Fault, NoService, Violation, World
+from simulation.world import SHORT_LEASES_MS, Fault, NoService, Violation, World
 from snowflaked.ids.layout import Slot
 
 FAULTY_MS = 8000
 RECOVERY_MS = 75_000
 LOOK_EVERY_MS = 500
+SKIP_AT_MS = 10_000, 25_000  # into the recovery, to wait out a long lease or fence
 
 
 @dataclass
@@ -37,7 +38,7 @@ def run_history(
 ) -> Outcome:
     world = World(seed, trace, focus)
     world.counts["histories"] += 1
-    world.say("", "settings:", f"{world.servers} servers, {world.slots} slots, leases of {world.lease_ms} ms")
+    world.say("", "settings:", f"{world.servers} servers, {world.slots} slots, skew {world.max_skew_ms} ms")
     fleet = Fleet(world)
     faults = Faults(fleet)
     fleet.between_steps = faults.between_steps
@@ -58,7 +59,9 @@ def _recover(fleet: Fleet) -> None:
     world = fleet.world
     world.faults = []
     world.say("", "the faults stop")
-    for _ in range(RECOVERY_MS // LOOK_EVERY_MS):
+    for waited_ms in range(0, RECOVERY_MS, LOOK_EVERY_MS):
+        if waited_ms in SKIP_AT_MS and world.longest_lease_ms not in SHORT_LEASES_MS:
+            world.scheduler.skip(world.longest_lease_ms)
         if world.standalone:
             _take_the_way_out(fleet)
         clocks_right = [not machine.clock_error_ms or machine.set_clock(0) for machine in fleet.machines]

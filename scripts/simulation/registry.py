@@ -1,13 +1,13 @@
-"""ZooKeeper's znodes, and one process's unreliable link to them."""
+"""One process's unreliable link to ZooKeeper. It holds back the writes that would be outside the promise."""
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass
 from typing import TypeVar
 
 from simulation.checks import check_not_poisoned
 from simulation.disk import Directory
+from simulation.ensemble import Ensemble
 from simulation.scheduler import sleep
-from simulation.world import LAYOUT, Fault, Path, World
+from simulation.world import Fault, Path, World
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.rules.cluster_record import ClusterRecord
 from snowflaked.leases.rules.registry import FoundCluster
@@ -15,66 +15,10 @@ from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord
 from snowflaked_client.errors import Unavailable
 
 CALL_TIMEOUT_MS = 600
-CLUSTER_ID = "simulated"
+LATEST_WRITE_MS = 6000
 ANY_VERSION = -1
 
 T = TypeVar("T")
-
-
-@dataclass(frozen=True)
-class Data:
-    """All that ZooKeeper stores, at one time."""
-
-    cluster: FoundCluster | None
-    slots: dict[Slot, Found]
-
-
-class Ensemble:
-    """The znodes. It starts with a cluster that has no slots yet."""
-
-    def __init__(self) -> None:
-        self.cluster: FoundCluster | None = FoundCluster(ClusterRecord(CLUSTER_ID, LAYOUT), 0)
-        self.slots: dict[Slot, Found] = {}
-        self.copies = [self.copy()]
-        self.losses = 0
-        # Rolled back, with nobody the wiser. A write to a slot is outside the promise, and is held back.
-        self.unnoticed = False
-        self.witness: Link | None = None  # has lost a write, and so must notice: its writes are not held back
-        self.writers: dict[Slot, Link] = {}
-        self.reserved: dict[int, Link] = {}  # the 2010 registry's ephemeral znodes
-        # Deleted, as far as its holder can see. It is put back before anyone else meets the gap, which
-        # would be outside the promise.
-        self.deleted: Slot | None = None
-
-    @property
-    def fence_ms(self) -> int:
-        return self.cluster.record.fence_ms if self.cluster else 0
-
-    @property
-    def is_foreign(self) -> bool:
-        return self.cluster is not None and self.cluster.record.cluster_id != CLUSTER_ID
-
-    def copy(self) -> Data:
-        return Data(self.cluster, dict(self.slots))
-
-    def go_back_to(self, data: Data) -> None:
-        """Comes back with other data. Every connection ends, and every call on its way is lost."""
-        self.cluster, self.slots = data.cluster, dict(data.slots)
-        self.losses += 1
-        self.unnoticed = data.cluster is not None and not self.is_foreign
-        self.writers, self.reserved, self.deleted = {}, {}, None
-        self.witness = None
-
-    def record(self, slot: Slot) -> SlotRecord | None:
-        found = self.slots.get(slot)
-        return found.record if found else None
-
-    def read(self, link: "Link", slot: Slot) -> Found | None:
-        if slot == self.deleted:
-            if self.writers[slot] is link:
-                return None
-            self.deleted = None
-        return self.slots.get(slot)
 
 
 class Link:
@@ -82,7 +26,6 @@ class Link:
 
     name = "the simulated ZooKeeper"
     cluster_path = "/cluster"
-    on_ensemble: bool | None = True
 
     def __init__(
         self,
@@ -96,12 +39,14 @@ class Link:
         self.down_until_ms = down_until_ms
         self.has_written = False
         self._world = world
-        self._ensemble = ensemble
+        self._ensemble = self._home = ensemble
         self._who = who
         self._address = address
         self._directory = directory
         self._inherited_tokens = directory.state.lease.tokens if directory.state.lease else ()
         self.connection = -1
+        self.on_ensemble: bool | None = True
+        self._connected_ms = 0
         self.last_write: tuple[Slot, int, int] | None = None  # the fence and version of the last write
         self._cluster: FoundCluster | None = None
         self._cuts = 0
@@ -114,39 +59,54 @@ class Link:
 
     @property
     def _live_connection(self) -> int:
-        return self._ensemble.losses + self._cuts
+        return self._home.losses + self._cuts
 
-    def cut(self, until_ms: int) -> None:
+    @property
+    def is_on_the_odd_node(self) -> bool:
+        return self._ensemble is not self._home
+
+    def cut(self, until_ms: int, *, to_odd_node: bool = False) -> None:
         self.down_until_ms = until_ms
         self._cuts += 1
+        self._ensemble = (to_odd_node and self._home.odd_node) or self._home
+        self.on_ensemble = not self.is_on_the_odd_node
 
-    def has_lost_a_write(self, slot: Slot) -> bool:
-        """Whether ZooKeeper no longer has the last write to this slot that it confirmed to us."""
-        _, version = self._ensemble.slots.get(slot, (None, -1))
-        there = slot, self._ensemble.fence_ms, version or 0
-        return self.last_write is not None and self.last_write[0] == slot and there < self.last_write
+    def leave_node(self, fault: str) -> Unavailable:
+        self._world.note(self._who, Path.LEFT_ODD_NODE)
+        self.cut(self.down_until_ms, to_odd_node=self._world.random.random() < 0.3)
+        return Unavailable(f"The node {fault}.")
 
     def drop_reservations(self, keep: Slot | None = None) -> None:
         reserved = self._ensemble.reserved
-        for worker_id, link in list(reserved.items()):
+        for worker_id, (_, link) in list(reserved.items()):
             if link is self and not (keep and keep.worker_id == worker_id):
                 del reserved[worker_id]
+
+    async def now_ms(self) -> int:
+        return await self._call(lambda: self._world.scheduler.now_ms + self._home.clock_error_ms)
 
     async def read_cluster(self, *, fresh: bool = False) -> FoundCluster | None:
         watch_fired = self._cluster is not self._ensemble.cluster and self._world.random.random() < 0.7
         if fresh or watch_fired or not self._cluster or self.connection != self._live_connection:
-            self._cluster = await self._call(lambda: self._ensemble.cluster)
-            self.connection = self._live_connection
+            self._cluster = found = await self._call(lambda: self._ensemble.cluster)
+            if self.connection != self._live_connection:
+                self.connection, self._connected_ms = self._live_connection, self._world.scheduler.now_ms
+            if found and not self._home.lost_fence_length_ms:
+                known = self._directory.known
+                known.fence_length_ms = min(known.fence_length_ms, found.record.fence_length_ms)
         return self._cluster
+
+    def note_round(self) -> None:
+        """A round has ended with no error, so the directory should now remember what it saw."""
+        known = self._directory.known
+        known.write = self.last_write or known.write
+        if self._cluster and not self._home.lost_fence_length_ms:
+            known.fence_length_ms = self._cluster.record.fence_length_ms
 
     async def write_cluster(self, record: ClusterRecord, version: int | None) -> bool:
         self._check_connection()
         self._cluster = None
-        return await self._call(lambda: self._set_cluster(record, version), Fault.LATE_WRITE)
-
-    def leave_node(self, fault: str) -> Unavailable:
-        self._cuts += 1
-        return Unavailable(f"The node {fault}.")
+        return await self._write(lambda: self._set_cluster(record, version))
 
     async def read(self, slot: Slot) -> Found | None:
         self._check_connection()
@@ -167,18 +127,11 @@ class Link:
     async def write(
         self, slot: Slot, record: SlotRecord, version: int | None, cluster_version: int | None = None
     ) -> bool:
-        def write() -> bool | None:
-            cluster = self._ensemble.cluster
-            if cluster_version is not None and not (cluster and cluster.version == cluster_version):
-                return False
-            return self._set(slot, record, version)
-
         self._check_connection()
-        written = await self._call(write, Fault.LATE_WRITE)
-        if written is None:
-            raise Unavailable("The write was held back.")
-        if written:
+        if written := await self._write(lambda: self._set(slot, record, version, cluster_version)):
             self.last_write = slot, record.fence_ms, 0 if version is None else version + 1
+            if (known := self._directory.known).write and known.write[0] != slot:
+                known.write = None
         return written
 
     async def is_in_use(self, slot: Slot, address: str) -> bool:
@@ -195,33 +148,67 @@ class Link:
             if self._is_reserved(slot.worker_id):
                 self._world.note(self._who, Path.GIVING_WAY, slot)
                 return False
-            self._ensemble.reserved[slot.worker_id] = self
+            self._ensemble.reserved[slot.worker_id] = self._address, self
             return True
 
         return not self._world.uses_2010_registry or await self._call(reserve)
 
     def _is_reserved(self, worker_id: int) -> bool:
-        return self._ensemble.reserved.get(worker_id, self)._address != self._address
+        return self._ensemble.reserved.get(worker_id, (self._address,))[0] != self._address
 
     def _check_connection(self) -> None:
         if self.connection != self._live_connection:
             raise Unavailable("The connection was lost.")
 
-    def _set_cluster(self, record: ClusterRecord, version: int | None) -> bool:
-        ensemble = self._ensemble
-        if version != (ensemble.cluster.version if ensemble.cluster else None):
+    async def _write(self, operation: Callable[[], bool | None]) -> bool:
+        if (written := await self._call(operation, Fault.LATE_WRITE)) is None:
+            raise Unavailable("The write was held back.")
+        return written
+
+    def _has_waited(self) -> bool:
+        return self._world.scheduler.now_ms - self._connected_ms >= self._world.claim_wait_ms
+
+    def _must_hold_back_cluster(self, record: ClusterRecord) -> bool:
+        """No old server came within the wait, or this one never saw how long a fence must be."""
+        if self._ensemble.cluster is None and not record.fence_ms:
+            return self._ensemble.unnoticed and self._has_waited()
+        known_ms = max(record.fence_length_ms, self._directory.known.fence_length_ms)
+        needed_ms = min(self._ensemble.lost_fence_length_ms, self._world.longest_fence_ms)
+        return record.fence_ms > self._ensemble.fence_ms and known_ms < needed_ms
+
+    def _must_hold_back_slot(self) -> bool:
+        """It has waited after a rollback, but no server with evidence came, and it has none itself."""
+        world, lease = self._world, self._directory.state.lease
+        if not self._ensemble.unnoticed or self._ensemble.has_lost(self._directory.known.write):
             return False
+        running = lease and lease.until_ms > world.scheduler.now_ms + 2 * world.max_skew_ms
+        return self._has_waited() and not running
+
+    def _set_cluster(self, record: ClusterRecord, version: int | None) -> bool | None:
+        world, ensemble, before = self._world, self._ensemble, self._ensemble.cluster
+        if version != (before.version if before else None):
+            return False
+        if self._must_hold_back_cluster(record):
+            world.note(self._who, Path.HELD_BACK, record)
+            return None
         if record.fence_ms > ensemble.fence_ms:
-            ensemble.unnoticed = False
-            self._world.note(self._who, Path.FENCE, record)
-            check_not_poisoned(self._world, "fence", record.fence_ms)
-        created_ms = ensemble.cluster.created_ms if ensemble.cluster else self._world.scheduler.now_ms
+            ensemble.unnoticed, ensemble.lost_fence_length_ms = False, 0
+            world.note(self._who, Path.FENCE, record)
+            check_not_poisoned(world, "fence", record.fence_ms)
+        elif record.fence_length_ms < ensemble.fence_length_ms:
+            world.note(self._who, Path.FENCE_SHORTENED, record)
+        else:
+            world.say(self._who, "writes", record)
+        created_ms = before.created_ms if before else world.scheduler.now_ms + ensemble.clock_error_ms
         ensemble.cluster = FoundCluster(record, 0 if version is None else version + 1, created_ms)
         return True
 
-    def _set(self, slot: Slot, record: SlotRecord, version: int | None) -> bool | None:
+    def _set(self, slot: Slot, record: SlotRecord, version: int | None, guard: int | None) -> bool | None:
         ensemble = self._ensemble
-        if ensemble.unnoticed and ensemble.witness is not self:
+        if guard is not None and not (ensemble.cluster and ensemble.cluster.version == guard):
+            return False
+        if self._must_hold_back_slot():
+            self._world.note(self._who, Path.HELD_BACK, (slot, record))
             return None
         found, before = ensemble.slots.get(slot), ensemble.record(slot)
         if slot == ensemble.deleted and before and before.token == record.token:
@@ -262,11 +249,11 @@ class Link:
         world = self._world
         if not self.connected:
             raise Unavailable("ZooKeeper is out of reach.")
-        connection, losses = self._live_connection, self._ensemble.losses
+        connection, node, losses = self._live_connection, self._ensemble, self._home.losses
         results: list[T] = []
 
         def land() -> None:  # even if the process dies
-            if self._ensemble.losses == losses:
+            if self._home.losses == losses and self._ensemble is node:
                 results.append(operation())
 
         fault = world.call_fault(Fault.LOST_REQUEST, Fault.LOST_REPLY, *more_faults)
@@ -274,7 +261,7 @@ class Link:
             world.note(self._who, fault)
             if fault is not Fault.LOST_REQUEST:
                 late = fault is Fault.LATE_WRITE
-                delay_ms = world.between(CALL_TIMEOUT_MS, world.lease_ms) if late else world.latency_ms()
+                delay_ms = world.between(CALL_TIMEOUT_MS, LATEST_WRITE_MS) if late else world.latency_ms()
                 world.scheduler.after(delay_ms, land)
             await sleep(world.between(0, CALL_TIMEOUT_MS))
             raise Unavailable("ZooKeeper did not answer.")

@@ -18,18 +18,26 @@ class Scheduler:
 
     def __init__(self, now_ms: int) -> None:
         self.now_ms = now_ms
+        self._skipped_ms = 0  # the times in the queue leave this out
         self._due: list[tuple[int, int, Callable[[], object]]] = []
         self._order = itertools.count()
 
     def after(self, delay_ms: int, action: Callable[[], object]) -> None:
-        heapq.heappush(self._due, (self.now_ms + delay_ms, next(self._order), action))
+        heapq.heappush(self._due, (self.now_ms - self._skipped_ms + delay_ms, next(self._order), action))
+
+    def skip(self, duration_ms: int) -> None:
+        """Lets time pass while every process and message stands still, so that a long lease costs little."""
+        self.now_ms += duration_ms
+        self._skipped_ms += duration_ms
 
     def run_for(self, duration_ms: int) -> None:
-        due, end_ms = self._due, self.now_ms + duration_ms
+        """Skipped time does not count."""
+        due, end_ms = self._due, self.now_ms - self._skipped_ms + duration_ms
         while due and due[0][0] <= end_ms:
-            self.now_ms, _, action = heapq.heappop(due)
+            due_ms, _, action = heapq.heappop(due)
+            self.now_ms = due_ms + self._skipped_ms
             action()
-        self.now_ms = end_ms
+        self.now_ms = end_ms + self._skipped_ms
 
 
 class Tasks:
@@ -44,6 +52,10 @@ class Tasks:
         self._after_step = after_step
         self._running: list[Work] = []
         self._held_up: list[Callable[[], None]] = []
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
 
     def start(self, work: Work) -> None:
         def step() -> None:

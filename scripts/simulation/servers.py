@@ -5,16 +5,18 @@ from collections.abc import Callable, Collection
 
 from simulation.checks import Span, Stamps
 from simulation.disk import Directory, SimulatedDisk
-from simulation.registry import CLUSTER_ID, Ensemble, Link
+from simulation.ensemble import CLUSTER_ID, Ensemble
+from simulation.registry import Link
 from simulation.scheduler import Tasks, sleep
-from simulation.world import LAYOUT, Duplicate, LeadTooLong, Path, World
+from simulation.world import LAYOUT, Duplicate, FenceTooShort, LeadTooLong, Path, World
+from snowflaked.base.errors import UserError
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.lead import Lead
 from snowflaked.leases.rules.clock import ClockCheck, Clocks
 from snowflaked.leases.rules.holder import SlotHolder
 from snowflaked.leases.rules.marks import MARK_AHEAD_MS, Marks, StandaloneSlot
-from snowflaked.leases.rules.slots import Terms
+from snowflaked.leases.rules.slots import HEARTBEAT_MS, Terms
 from snowflaked_client.errors import Unavailable
 
 ROLLBACK_WAIT_MS = 500
@@ -28,6 +30,7 @@ class Fleet:
         self.serials = itertools.count(1)
         self.between_steps: Callable[[Process], None] = lambda _: None
         self.fastest_clock_ms = world.first_clock_error_ms  # the most that any clock has been ahead
+        self.halted = False  # no process starts
         self.machines = [Machine(self, name) for name in "abcdef"[: world.servers]]
 
     def check_lead(self, stamp_ms: int) -> None:
@@ -41,6 +44,7 @@ class Machine:
         self.fleet = fleet
         self.name = self.address = name
         self.worker_ids: Collection[int] = range(fleet.world.slots)
+        self.settings = fleet.world.random.choice(fleet.world.settings)
         self.directory = Directory(next(fleet.serials))
         self.clock_error_ms = fleet.world.random.choice((-1, 0, 1)) * fleet.world.first_clock_error_ms
         self.cut_off_until_ms = 0
@@ -68,7 +72,14 @@ class Machine:
         if self.process:
             self.process.exit()
 
+    def may_meet_the_odd_node(self) -> bool:
+        """A server with no state avoids it by asking the other nodes, which is not simulated."""
+        knows_its_cluster = self.settings.has_cluster_id or self.directory.state.cluster_id
+        return bool(self.fleet.ensemble.odd_node and knows_its_cluster and not self.directory.needs_zookeeper)
+
     def _start(self) -> None:
+        if self.fleet.halted:
+            return self.start_soon()
         self.process = (StandaloneProcess if self.fleet.world.standalone else ClusterProcess)(self)
 
 
@@ -84,7 +95,9 @@ class Process:
         self.name = f"{machine.name}{next(fleet.serials)}"
         self.stopping = False
         self.generator = Generator(LAYOUT, world.random.getrandbits)
-        self.lead = Lead(self.generator, lambda: world.scheduler.now_ms, world.max_lead_ms, ROLLBACK_WAIT_MS)
+        self.lead = Lead(
+            self.generator, lambda: world.scheduler.now_ms, machine.settings.max_lead_ms, ROLLBACK_WAIT_MS
+        )
         self.limit, self.revoke = self.generator.limit, self.generator.revoke
         self.disk = SimulatedDisk(world, self.name, machine.directory)
         self.marks = Marks(self.disk, machine.directory.state)
@@ -92,7 +105,11 @@ class Process:
         self._span: Span | None = None
         self._served_ms = machine.wall_ms()
         self._finished = False
-        world.say(self.name, "starts", f"at address {machine.address}, inode {machine.directory.inode}")
+        world.say(
+            self.name,
+            "starts",
+            f"at address {machine.address}, inode {machine.directory.inode}, {machine.settings}",
+        )
         self.tasks.start(self._keep_mark())
 
     @property
@@ -140,7 +157,7 @@ class Process:
         self._span = self.machine.fleet.stamps.add(self.name, self._span, id_)
         if (lead_ms := self._span.last_ms - self.machine.wall_ms()) > 0:
             self.world.counts[Path.LEAD] += 1
-            if lead_ms > self.world.max_lead_ms:
+            if lead_ms > self.lead.max_ms:
                 raise LeadTooLong(f"{self.name} stamps {lead_ms} ms ahead of its clock")
             self.machine.fleet.check_lead(self._span.last_ms)
 
@@ -191,11 +208,16 @@ class ClusterProcess(Process):
             world, ensemble, self.name, machine.address, machine.directory, machine.cut_off_until_ms
         )
         self._booted_ms = world.scheduler.now_ms - world.between(0, 10**6)
+        if machine.may_meet_the_odd_node() and world.random.random() < 0.5:
+            self.link.cut(machine.cut_off_until_ms, to_odd_node=True)
+        lease_ms, max_lead_ms, has_cluster_id = machine.settings
+        shortest_ms = 1000 if world.leases_start_short else lease_ms
+        cluster_id = CLUSTER_ID if has_cluster_id else None
         terms = Terms(
-            machine.address, 0, machine.worker_ids, world.lease_ms, world.shortest_lease_ms, CLUSTER_ID
+            machine.address, 0, machine.worker_ids, lease_ms, shortest_ms, cluster_id, world.claim_wait_ms
         )
         clock = ClockCheck(
-            machine.wall_ms, self._monotonic_ms, self._other_clocks, world.max_skew_ms, world.max_lead_ms
+            machine.wall_ms, self._monotonic_ms, self._other_clocks, world.max_skew_ms, max_lead_ms
         )
         self.rules = SlotHolder(terms, self.marks, self.link, clock, self, world.random)
         self.tasks.start(self._keep_lease())
@@ -214,14 +236,16 @@ class ClusterProcess(Process):
         return self.world.scheduler.now_ms - self._booted_ms
 
     async def _other_clocks(self) -> Clocks:
-        """ZooKeeper's clock is right, and the peers' are as they are. Any may fail to answer."""
+        """Any of them may fail to answer."""
         world = self.world
         await sleep(world.latency_ms())
         reach = (0.8 if self.link.connected else 0.2) if world.faults else 1
         peers = [peer for peer in self.machine.fleet.machines if peer.process not in (None, self)]
-        errors_ms = [peer.clock_error_ms for peer in peers if world.random.random() < reach]
-        zookeeper = self._booted_ms if self.link.connected and world.random.random() < reach else None
-        return Clocks(zookeeper, [self._booted_ms + error_ms for error_ms in errors_ms])
+        offsets = [self._booted_ms + peer.clock_error_ms for peer in peers if world.random.random() < reach]
+        answers = self.link.connected and world.random.random() < reach
+        return Clocks(
+            self._booted_ms + self.machine.fleet.ensemble.clock_error_ms if answers else None, offsets
+        )
 
     async def _resume_without_waiting(self) -> None:
         await sleep(self.world.between(0, 1000))
@@ -237,29 +261,47 @@ class ClusterProcess(Process):
                     self.link.drop_reservations(keep=self.rules.slot)
             except (OSError, Unavailable):
                 confirmed = False
-            # Once the faults have stopped, waiting out a fence costs much and tests little.
-            retry_ms = world.between(100, 1200 if world.faults or self.rules.slot else 6000)
-            await sleep(world.shortest_lease_ms // 2 if confirmed else retry_ms)
+            except UserError as error:
+                world.say(self.name, "exits:", error)
+                self._finished = True
+                return
+            await sleep(self._pause_ms(confirmed=confirmed))
+
+    def _pause_ms(self, *, confirmed: bool) -> int:
+        world, rules = self.world, self.rules
+        if confirmed:
+            return min(rules.terms.shortest_lease_ms // 2, HEARTBEAT_MS)
+        if rules.too_early:
+            return world.between(1, rules.too_early.left_ms + 20)
+        # Once the faults have stopped, waiting out a fence costs much and tests little.
+        return world.between(100, 1200 if world.faults or rules.slot else 6000)
 
     async def _step(self) -> bool:
-        ensemble, slot = self.machine.fleet.ensemble, self.rules.slot
+        ensemble = self.machine.fleet.ensemble
         losses, foreign, self._knows_of_another_cluster = ensemble.losses, ensemble.is_foreign, False
-        if witness := ensemble.unnoticed and slot and self.link.has_lost_a_write(slot):
-            ensemble.witness = self.link
+        at_home = not self.link.is_on_the_odd_node
+        witness = ensemble.cluster and ensemble.has_lost(self.machine.directory.known.write)
         confirmed = await self.rules.step()
-        if losses == ensemble.losses:
+        if losses == ensemble.losses and at_home:
             ensemble.unnoticed &= not witness  # it has had its chance, so the promise holds from here on
             self._knows_of_another_cluster = foreign and ensemble.is_foreign
+            if confirmed:
+                self.link.note_round()
         return confirmed
 
     def _record(self, id_: int) -> None:
-        if self._knows_of_another_cluster and self.machine.fleet.ensemble.is_foreign:
+        ensemble = self.machine.fleet.ensemble
+        if self._knows_of_another_cluster and ensemble.is_foreign:
             raise Duplicate(f"{self.name} stamps a slot that another cluster may hand out")
         super()._record(id_)
+        covered_ms = max(ensemble.fence_ms, self.world.scheduler.now_ms + ensemble.fence_length_ms)
+        if not ensemble.lost_fence_length_ms and (self.rules.lease_until_ms or 0) > covered_ms:
+            raise FenceTooShort(f"The lease of {self.name} lasts beyond {covered_ms}")
 
     async def _release(self) -> None:
         await sleep(self.world.latency_ms())
         if self.link.connected and not self.rules.wrong_cluster:
             await self.rules.release()
+            self.link.note_round()
         else:
             self.rules.stop_stamping()

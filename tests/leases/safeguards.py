@@ -7,7 +7,7 @@ import pytest
 
 from leases.source_edits import edit
 from simulation.history import run_history
-from simulation.world import Duplicate, LeadTooLong, NoService, Poisoned
+from simulation.world import Duplicate, FenceTooShort, LeadTooLong, NoService, Poisoned
 from simulation.world import Fault as F
 
 MAX_HISTORIES = 30_000
@@ -87,7 +87,7 @@ SAFEGUARDS = {
         Duplicate,
         "self.wanted = state await",
         "self.wanted = self.durable = state; await",
-        (F.CRASH, F.STEP_BACK, F.DISK_ERROR),
+        (F.CRASH, F.STEP_BACK, F.SLOW_DISK),
     ),
     "the mark as a ceiling": (
         Duplicate,
@@ -188,11 +188,43 @@ SAFEGUARDS = {
         "write(tenure.slot, record, version)",
         ROLLBACKS,
     ),
-    "founding no cluster with --cluster-id": (
+    "the last write, after a clean stop": (
         Duplicate,
-        "self._marks.wanted.cluster_id or self._terms.cluster_id",
+        "self._note_written(tenure.slot, record, found.version)",
+        "self._marks.note(replace(self._marks.wanted, written=None))",
+        (F.LOSS_WHILE_STOPPED, F.STEP_BACK, F.STEP_AHEAD),
+    ),
+    "the wait before a claim": (Duplicate, "self.membership.require_wait('claim a slot')", "pass", ROLLBACKS),
+    "the wait before a late renewal": (
+        Duplicate,
+        "if not self._surely_runs(tenure, self._clock.wall_ms()):",
+        "if False:",
+        ROLLBACKS,
+    ),
+    "the wait before a new cluster": (
+        Duplicate,
+        "self.require_wait('create a new cluster', FOUNDING_WAITS)",
+        "pass",
+        (F.EMPTY_ZOOKEEPER, F.LOST_DIRECTORY),
+    ),
+    "leaving a standalone node": (Duplicate, "registry.on_ensemble is False and", "False and", (F.ODD_NODE,)),
+    "a fence as long as the longest lease": (
+        FenceTooShort,
+        "length_ms = max([own_length_ms, *lengths])",
+        "length_ms = own_length_ms",
+        (F.NEW_SETTINGS, F.SESSION_EXPIRY),
+    ),
+    "the old length, while the old lease runs": (
+        FenceTooShort,
+        "ours if until_ms == tenure.until_ms else None",
         "None",
-        WIPES,
+        (F.NEW_SETTINGS, F.LONG_PAUSE),
+    ),
+    "the floor of --all-stopped": (
+        Duplicate,
+        "max([free_from_ms, *used])",
+        "0",
+        (F.ALL_STOPPED, F.STEP_BACK, F.STEP_AHEAD),
     ),
     "no stamp beside another cluster": (
         Duplicate,

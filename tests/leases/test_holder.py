@@ -5,7 +5,8 @@ from dataclasses import replace
 import pytest
 
 from simulation.disk import Directory, SimulatedDisk
-from simulation.registry import Data, Ensemble, Link
+from simulation.ensemble import Data, Ensemble
+from simulation.registry import Link
 from simulation.world import LAYOUT, Fault, World
 from snowflaked.base.errors import UserError
 from snowflaked.ids.generator import Generator
@@ -272,10 +273,10 @@ def test_a_leap_that_nobody_could_check_does_not_excuse_the_next(cluster):
 
 def test_a_clock_that_leapt_back_during_the_wait_for_a_2010_server_claims_nothing(cluster):
     cluster.world.uses_2010_registry = True
-    old = cluster.ensemble.reserved[0] = Link(cluster.world, cluster.ensemble, "", "2010", Directory(0), 0)
+    cluster.ensemble.reserved[0] = "2010", None
     server = Server(cluster)
     server.clock_error = -HOUR
-    old.drop_reservations()
+    cluster.ensemble.reserved.clear()
     server.round()
     server.round()
     assert cluster.record is None and not server.stamps()
@@ -970,6 +971,5 @@ def test_a_rollback_is_noticed_though_the_lost_renewal_changed_nothing_but_the_v
     server.round()
     assert cluster.record == copy.slots[SLOT].record
     cluster.ensemble.go_back_to(copy)
-    cluster.ensemble.witness = server.link
     server.round()
     assert cluster.record.fence_ms == cluster.ensemble.fence_ms > 0

@@ -15,18 +15,21 @@ from simulation.__main__ import main
 from simulation.history import run_histories, run_history
 from simulation.world import Fault, Path
 
-HISTORIES = 2000
+HISTORIES = 1500
 
 
 @pytest.fixture(scope="module")
 def outcome():
-    return run_histories(range(HISTORIES))
+    outcome = run_histories(range(HISTORIES))
+    for seed in range(200):  # by chance alone, a holder seldom gets to recreate its znode
+        outcome.add(run_history(seed, focus=[Fault.DELETED_ZNODE, Fault.LONG_PAUSE]))
+    return outcome
 
 
 @pytest.mark.timeout(600)
 def test_no_history_repeats_a_millisecond_poisons_a_slot_or_stays_down(outcome):
     assert outcome.violations == {}
-    assert outcome.counts["histories"] == HISTORIES
+    assert outcome.counts["histories"] == HISTORIES + 200
     assert outcome.counts["stamps"] > outcome.counts["tenures"] > 3 * HISTORIES
 
 
