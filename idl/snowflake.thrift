@@ -56,7 +56,7 @@ exception RateLimited { 1: string message, 2: i64 retry_after_ms }
 
 exception NotFound { 1: string message }
 
-/** The ring is no longer at the version given. Read it again. */
+/** The ring is no longer at the version given, or the counter exists already. */
 exception Conflict { 1: string message }
 
 /** The admin token is missing or wrong. */
@@ -167,6 +167,32 @@ struct Quota {
   6: optional string source
 }
 
+/** A sequence of small, dense numbers. In create_counter, only the name is needed. */
+struct Counter {
+  /** 1 to 128 ASCII letters, digits and the signs _ . : - */
+  1: string name
+  /** The first number. 1 where absent, and always above a deleted counter of this name. */
+  2: optional i64 start
+  /** The last number. 2^63 - 1 where absent. */
+  3: optional i64 max_value
+  /** Whether numbers rise across all servers, and not only on each. */
+  4: optional bool ordered
+  /** The most that all servers together may reserve in a second, and at once. */
+  5: optional i64 rate
+  6: optional i64 burst
+  /** In replies: the lowest number that no server has reserved. */
+  7: optional i64 next_value
+}
+
+/** What raise_counter raises. An absent field stays as it is. */
+struct CounterRaise {
+  /** Servers issue no more numbers below this one. */
+  1: optional i64 next_value
+  2: optional i64 max_value
+  3: optional i64 rate
+  4: optional i64 burst
+}
+
 enum TraceStatus { ISSUED = 1, NOT_ISSUED = 2, UNKNOWN = 3 }
 
 struct Trace {
@@ -253,6 +279,17 @@ service Snowflaked extends Snowflake {
   /** The quotas in force on this server. */
   list<Quota> list_quotas() throws (1: Unavailable unavailable)
 
+  /** From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive. */
+  list<i64> get_counter_ids(1: string useragent, 2: string counter, 3: i32 count) throws (
+    1: InvalidUserAgentError bad_agent, 2: NotFound not_found,
+    3: InvalidRequest bad_request, 4: Unavailable unavailable, 5: RateLimited limited)
+
+  Counter get_counter(1: string name) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unavailable unavailable)
+
+  /** Up to 500 counters in the order of their names, from the first name after this one. */
+  list<Counter> list_counters(1: string after) throws (1: Unavailable unavailable)
+
   // Calls that change something, or reveal who was given what, take the admin token.
 
   /** Creates or replaces a ring, and returns it as stored. */
@@ -285,6 +322,18 @@ service Snowflaked extends Snowflake {
 
   /** Deletes a stored quota. */
   void delete_quota(1: string token, 2: string useragent) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable)
+
+  /** Creates a counter, and returns it with its defaults filled in. */
+  Counter create_counter(1: string token, 2: Counter counter) throws (
+    1: InvalidRequest bad_request, 2: Conflict conflict, 3: Unauthorized denied, 4: Unavailable unavailable)
+
+  /** Raises a counter's next number or its limits. */
+  Counter raise_counter(1: string token, 2: string name, 3: CounterRaise least) throws (
+    1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable)
+
+  /** Deletes a counter. Its highest number is remembered. */
+  void delete_counter(1: string token, 2: string name) throws (
     1: InvalidRequest bad_request, 2: NotFound not_found, 3: Unauthorized denied, 4: Unavailable unavailable)
 
   /** Whether this server issued an ID, and to whom. */

@@ -325,6 +325,33 @@ tests:
               summary: "The IDs of a run 10m 0s ahead of its clock."
               runbook_url: docs/operations.md#snowflakedclocklead
 
+  - name: a counter warns before its reserve runs out, and long before its max
+    interval: 15s
+    input_series:
+      - series: snowflaked_counter_reserve_seconds{job="snowflaked", instance="a", counter="orders"}
+        values: 600-15x40
+      - series: snowflaked_counter_used_ratio{job="snowflaked", instance="a", counter="orders"}
+        values: 0.7x8 0.8x8
+      - series: snowflaked_counter_used_ratio{job="snowflaked", instance="b", counter="orders"}
+        values: 0.7x8 0.8x8
+    alert_rule_test:
+      - {alertname: SnowflakedCounterReserveLow, eval_time: 4m, exp_alerts: []}
+      - alertname: SnowflakedCounterReserveLow
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: snowflaked, instance: a, counter: orders, severity: critical}
+            exp_annotations:
+              summary: "a has under 6 minutes of counter orders reserved."
+              runbook_url: docs/operations.md#snowflakedcounterreservelow
+      - {alertname: SnowflakedCounterNearMax, eval_time: 1m, exp_alerts: []}
+      - alertname: SnowflakedCounterNearMax
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {job: snowflaked, counter: orders, severity: warning}
+            exp_annotations:
+              summary: "Counter orders has used 80% of its numbers."
+              runbook_url: docs/operations.md#snowflakedcounternearmax
+
   - name: a repair fires once for the cluster
     interval: 15s
     input_series:

@@ -116,6 +116,21 @@ groups:
           summary: "The ledger of {{ $labels.instance }} has a gap: {{ $labels.reason }}."
           runbook_url: docs/operations.md#snowflakedledgergaps
 
+      - alert: SnowflakedCounterReserveLow
+        expr: snowflaked_counter_reserve_seconds < 360
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has under 6 minutes of counter {{ $labels.counter }} reserved."
+          runbook_url: docs/operations.md#snowflakedcounterreservelow
+
+      - alert: SnowflakedCounterNearMax
+        expr: max by (job, counter) (snowflaked_counter_used_ratio) > 0.75
+        labels: {severity: warning}
+        annotations:
+          summary: "Counter {{ $labels.counter }} has used {{ $value | humanizePercentage }} of its numbers."
+          runbook_url: docs/operations.md#snowflakedcounternearmax
+
       - alert: SnowflakedLayoutEnding
         expr: min by (job) (snowflaked_layout_remaining_seconds) < 365 * 86400
         for: 10m

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from benchmark import client, cluster, http, ids, ledger, quotas, rings, shortcuts, sizing
+from benchmark import client, cluster, counters, http, ids, ledger, quotas, rings, shortcuts, sizing
 from benchmark.chart import chart
 from benchmark.rig import Rig
 
@@ -21,6 +21,9 @@ PARTS = {
     "memory": ids.measure_memory,
     "scraping": ids.measure_scraping,
     "cluster": cluster.measure_cluster,
+    "counters": counters.measure_counters,
+    "ordered": counters.measure_ordered,
+    "idle-counters": counters.measure_idle,
     "rings": rings.measure_rings,
     "quotas": quotas.measure_quotas,
     "ledger": ledger.measure_ledger,

@@ -1,9 +1,10 @@
 /* Closed-loop load on 127.0.0.1, bounded in time. Prints one JSON line.
  * Exits 1 on an ID that does not rise, and on an error reply unless those are expected.
  *
- * usage: load PORT id|ids|lookup|incr [KEY=VALUE]...
+ * usage: load PORT id|ids|counter|lookup|incr [KEY=VALUE]...
  *   connections=1 depth=1 seconds=1   how many calls are in flight, and for how long
  *   batch=N                           the count of get_ids
+ *   counter=bench                     the counter from which each call takes one number
  *   dialect=framed|unframed|compact   for id; the others are framed binary, and incr is Redis INCR
  *   agent=load agents=1               with more agents than one, the calls take them in turn
  *   rate=N                            rounds a second, if not as many as possible
@@ -27,9 +28,10 @@ enum { BUFFER = 1 << 21, MAX_SAMPLES = 1 << 24, MAX_CALL = 256, MAX_AGENTS = 100
 typedef unsigned char byte;
 typedef struct { int fd, have, due, seqid, answered; int64_t last; double sent; byte *in; SSL *tls; } Conn;
 
-static enum { ID, IDS, LOOKUP, INCR } kind;
+static enum { ID, IDS, COUNTER, LOOKUP, INCR } kind;
 static int batch, framed, compact, agents, refusals;
 static char names[MAX_AGENTS][64];
+static const char *counter;
 static long served, calls;
 
 static double now(void) { struct timespec t; clock_gettime(CLOCK_MONOTONIC, &t); return t.tv_sec + t.tv_nsec / 1e9; }
@@ -58,9 +60,10 @@ static int write_call(byte *out, int seqid) {
     p = mempcpy(put_varint(mempcpy(p, "\x82\x21", 2), seqid), "\6get_id\x18", 8);
     p = mempcpy(put_varint(p, strlen(agent)), agent, strlen(agent));
   } else {
-    p = put32(text(put32(p, 0x80010001), kind == ID ? "get_id" : kind == IDS ? "get_ids" : "lookup"), seqid);
+    p = put32(text(put32(p, 0x80010001), kind == ID ? "get_id" : kind == IDS ? "get_ids" : kind == COUNTER ? "get_counter_ids" : "lookup"), seqid);
     p = text(mempcpy(p, "\x0b\0\1", 3), kind == LOOKUP ? "bench" : agent);
     if (kind == IDS) p = put32(mempcpy(p, "\x08\0\2", 3), batch);
+    if (kind == COUNTER) p = put32(mempcpy(text(mempcpy(p, "\x0b\0\2", 3), counter), "\x08\0\3", 3), 1);
     if (kind == LOOKUP) {
       char key[32];
       sprintf(key, "key-%d", seqid);
@@ -96,6 +99,7 @@ static int read_reply(Conn *c, byte *p, int have) {
   byte *field = p + 12 + get32(p + 4);
   if (get32(p) != 0x80010002 || field[2]) return refusals ? size : (die("error reply"), 0);
   if (kind == ID) count_id(c, get64(field + 3));
+  if (kind == COUNTER) count_id(c, get64(field + 8));
   if (kind == LOOKUP) served++;
   if (kind == IDS && (int)get32(field + 4) != batch) die("short batch");
   for (int i = 0; kind == IDS && i < batch; i++) count_id(c, get64(field + 8 + 8 * i));
@@ -103,8 +107,9 @@ static int read_reply(Conn *c, byte *p, int have) {
 }
 
 int main(int argc, char **argv) {
-  if (argc < 3) die("usage: load PORT id|ids|lookup|incr [KEY=VALUE]...");
+  if (argc < 3) die("usage: load PORT id|ids|counter|lookup|incr [KEY=VALUE]...");
   kind = !strcmp(argv[2], "id") ? ID : !strcmp(argv[2], "ids") ? IDS : !strcmp(argv[2], "lookup") ? LOOKUP : INCR;
+  if (!strcmp(argv[2], "counter")) kind = COUNTER, counter = option(argv, "counter", "bench");
   int count = atoi(option(argv, "connections", "1")), depth = atoi(option(argv, "depth", "1"));
   double seconds = atof(option(argv, "seconds", "1")), rate = atof(option(argv, "rate", "0"));
   batch = atoi(option(argv, "batch", "0")), agents = atoi(option(argv, "agents", "1"));

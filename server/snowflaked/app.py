@@ -13,6 +13,7 @@ from snowflaked.base.network import bound_address
 from snowflaked.base.waiting import wait
 from snowflaked.config.settings import Settings, unknown_variables
 from snowflaked.features.certificates import Certificates
+from snowflaked.features.counters import CounterFeature
 from snowflaked.features.feature import Feature, Process
 from snowflaked.features.ids import IdFeature, new_issuer
 from snowflaked.features.leases import LeaseFeature, open_state
@@ -67,10 +68,11 @@ class _App:
         rings = RingFeature(process, leases.new_store("rings"))
         leases.on_servers = rings.service.set_servers
         quotas = QuotaFeature(process, leases.new_store("quotas"))
+        counters = CounterFeature(process, leases.cluster, quotas.quotas)
         ids = IdFeature(status, quotas.quotas)
 
-        self._features: list[Feature] = [ids, leases, ledger, rings, quotas, certificates]
-        self._fast_path = FastPath(ids.calls, rings.service.lookup)
+        self._features: list[Feature] = [ids, leases, ledger, rings, quotas, counters, certificates]
+        self._fast_path = FastPath(ids.calls, rings.service.lookup, counters.calls.take_now)
 
     async def serve(self) -> None:
         """Takes the features through their phases, and serves until a signal arrives."""

@@ -54,7 +54,7 @@ def test_the_values_have_the_fields_of_the_idl(idl):
         expected = [spec[1] for spec in getattr(idl, value.__name__).thrift_spec.values()]
         expected += ["down", "zones"] * (value is Ring)  # from its nodes
         assert [field.name for field in dataclasses.fields(value)] == expected
-    assert len(values) == 17  # with the eight errors
+    assert len(values) == 18  # with the eight errors
 
 
 def test_ids_rise_and_decode_to_the_server_that_gave_them(connect, trio):

@@ -20,7 +20,7 @@ LAYERS = [
     {"base"},
     {"ids", "zookeeper"},
     {"store", "files"},
-    {"leases", "rings", "limits", "ledger", "sets"},
+    {"leases", "counters", "rings", "limits", "ledger", "sets"},
     {"config", "audit"},
     {"rpc"},
     {"ops"},

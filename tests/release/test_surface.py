@@ -99,7 +99,10 @@ def http_lines(server):
         "/v1/decode/1",
         "/v1/rings/servers/lookup?key=k",
         "/v1/rings/servers",
+        "/v1/counters/k/id",
+        "/v1/counters/k/ids?count=1",
         "/api/snowflake/get/k",
+        "/api/segment/get/k",
         "/decodeSnowflakeId?snowflakeId=1",
     ):
         with urllib.request.urlopen(f"http://{server.address}{route}"):
@@ -114,6 +117,7 @@ def http_lines(server):
 def test_the_public_surface_is_the_pinned_one(idl, new_server, hosts, stub):
     server = new_server("--zookeeper", hosts, "--lease-s", 6).start()
     client = stub(server)
+    client.create_counter(server.admin_token, idl.Counter("k", max_value=1000))
     client.put_quota(server.admin_token, idl.Quota("job", 1, max_wait_ms=1500))
     client.get_id("job"), client.get_id("job")  # the second waits
     try:

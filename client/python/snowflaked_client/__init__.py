@@ -6,6 +6,7 @@ from snowflaked_client._common.layouts import bounds, decode
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
 from snowflaked_client._default import configure, new_id
 from snowflaked_client._values import (
+    Counter,
     IdLayout,
     IdParts,
     LedgerChunk,
@@ -57,6 +58,7 @@ __all__ = [
     "Client",
     "ClientClosed",
     "Conflict",
+    "Counter",
     "DeadlineExceeded",
     "IdLayout",
     "IdParts",

@@ -10,7 +10,7 @@ from snowflaked_client._io.directory import Directory
 from snowflaked_client._io.on_loops import OnLoops
 from snowflaked_client._io.tls import Tls
 from snowflaked_client._io.transports import load_codec
-from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
+from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
 
 T = TypeVar("T")
 C = TypeVar("C", bound="AsyncClient")
@@ -235,6 +235,75 @@ class AsyncClient(BaseClient[OnLoops]):
         """
         await load_codec()
         await self._send(self._settings.calls.delete_quota(useragent))
+
+    async def get_counter_ids(self, counter: str, count: int) -> list[int]:
+        """Returns `count` new numbers of a counter, in rising order. They need not be consecutive.
+
+        Raises NotFound if there is no such counter, InvalidRequest if it has reached its max or `count` is
+        not from 1 to 10,000, and RateLimited over a quota or the counter's rate.
+        """
+        return await self._send(self._settings.calls.get_counter_ids(counter, count))
+
+    async def get_counter(self, name: str) -> Counter:
+        """Returns a counter's settings, and how far it is reserved. Raises NotFound if there is none."""
+        await load_codec()
+        return await self._send(self._settings.calls.get_counter(name))
+
+    async def list_counters(self, *, after: str = "") -> list[Counter]:
+        """Returns up to 500 counters by name. For the next page, pass the last name as `after`."""
+        await load_codec()
+        return await self._send(self._settings.calls.list_counters(after))
+
+    async def create_counter(
+        self,
+        name: str,
+        *,
+        start: int | None = None,
+        max_value: int | None = None,
+        ordered: bool = False,
+        rate: int | None = None,
+        burst: int | None = None,
+    ) -> Counter:
+        """Creates a counter, and returns it as stored. Raises Conflict if it exists.
+
+        start: the first number. By default 1, and always above a deleted counter of this name.
+        max_value: the last number. By default 2**63 - 1.
+        ordered: whether numbers rise across all servers, and not only on each.
+        rate, burst: the most that all servers may reserve in a second, and at once.
+
+        Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
+        and not confirmed.
+        """
+        await load_codec()
+        settings = {"start": start, "max_value": max_value, "ordered": ordered, "rate": rate, "burst": burst}
+        return await self._send(self._settings.calls.create_counter(name, **settings))
+
+    async def raise_counter(
+        self,
+        name: str,
+        *,
+        next_value: int | None = None,
+        max_value: int | None = None,
+        rate: int | None = None,
+        burst: int | None = None,
+    ) -> Counter:
+        """Makes a counter skip the numbers below `next_value`, or raises its limits, and returns it.
+
+        Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
+        and not confirmed.
+        """
+        await load_codec()
+        least = {"next_value": next_value, "max_value": max_value, "rate": rate, "burst": burst}
+        return await self._send(self._settings.calls.raise_counter(name, **least))
+
+    async def delete_counter(self, name: str) -> None:
+        """Deletes a counter, and remembers its highest number. Raises NotFound if there is none.
+
+        Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
+        and not confirmed.
+        """
+        await load_codec()
+        await self._send(self._settings.calls.delete_counter(name))
 
     async def trace_id(self, id: int) -> Trace:
         """Returns whether the server that answers issued an ID, and to which useragent.

@@ -76,6 +76,19 @@ class Quota:
 
 
 @dataclass(frozen=True)
+class Counter:
+    """A counter's settings. `next_value` is the lowest number that no server has reserved."""
+
+    name: str
+    start: int
+    max_value: int
+    ordered: bool
+    rate: int
+    burst: int
+    next_value: int
+
+
+@dataclass(frozen=True)
 class Trace:
     """Whether a server issued an ID, and to which useragent. "unknown" means its ledger does not cover it."""
 

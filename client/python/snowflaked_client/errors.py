@@ -48,11 +48,11 @@ class RateLimited(SnowflakedError):
 
 
 class NotFound(SnowflakedError):
-    """There is no ring, node or quota of that name."""
+    """There is no ring, node, quota or counter of that name."""
 
 
 class Conflict(SnowflakedError):
-    """A ring is not at the expected version, because someone else changed it first."""
+    """A ring is not at the expected version, because someone else changed it; or a counter exists."""
 
 
 class Unauthorized(SnowflakedError):

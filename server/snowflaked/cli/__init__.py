@@ -25,6 +25,7 @@ COMMANDS = {
     "status": "ids:status",
     "decode": "decode:decode",
     "bounds": "decode:bounds",
+    "counter": "counter:counter",
     "ring": "ring:ring",
     "quota": "quota:quota",
     "audit": "audit:audit",

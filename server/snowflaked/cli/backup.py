@@ -25,7 +25,7 @@ MAX_BACKUP_LINES = 10_000_000
 @click.argument("file", type=click.Path(dir_okay=False, allow_dash=True, path_type=Path), default="-")
 @zookeeper_options(required=True)
 def backup(file: Path, zookeeper: ZooKeeperConfig) -> None:
-    """Save a cluster's layout, slots, rings and quotas to FILE, or to stdout."""
+    """Save a cluster's layout, slots, rings, quotas and counters to FILE, or to stdout."""
     from snowflaked.ops.backup import take_backup
 
     async def take(session: "Session") -> "tuple[Backup, list[str]]":
@@ -118,4 +118,5 @@ def restore(
 
 def _contents(saved: "Backup") -> str:
     counts = "".join(f", {name}: {len(found)}" for name, found in saved.documents.items())
+    counts += f", counters: {len(saved.counters.records)}" * bool(saved.counters.records)
     return f"cluster {saved.cluster.cluster_id} (slots: {len(saved.slots)}{counts})"

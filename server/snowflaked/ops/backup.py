@@ -3,12 +3,13 @@
 import asyncio
 import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from snowflaked.base.errors import UserError, printable
 from snowflaked.base.times import format_time, wall_ms
+from snowflaked.counters.backup import SavedCounters
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.admin import read_slots
 from snowflaked.leases.cluster.discovery import read_live_servers
@@ -31,13 +32,14 @@ CONNECTIONS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Backup:
-    """A snapshot of a cluster's record, slots, rings and quotas."""
+    """A snapshot of a cluster's record, slots, rings, quotas and counters."""
 
     taken_ms: int
     cluster: ClusterRecord
     slots: dict[Slot, SlotRecord]
     documents: dict[str, dict[str, bytes]]  # by collection, then by the znode's name
     servers: tuple[str, ...] = ()  # addresses that the slots do not show
+    counters: SavedCounters = field(default_factory=SavedCounters)
 
     def to_json(self) -> bytes:
         """The contents of the backup file."""
@@ -51,7 +53,7 @@ class Backup:
             body["servers"] = self.servers
         for collection, documents in self.documents.items():
             body[collection] = {name: json.loads(data) for name, data in documents.items()}
-        return json.dumps(body, indent=1).encode() + b"\n"
+        return json.dumps(body | self.counters.to_keys(), indent=1).encode() + b"\n"
 
     @classmethod
     def from_json(cls, text: str, where: str) -> "Backup":
@@ -69,6 +71,7 @@ class Backup:
                 {Slot.parse(name): _slot_record(record) for name, record in body["slots"].items()},
                 {name: dict(map(_document, body[name].items())) for name in COLLECTIONS},
                 tuple(str(parse_address(address)) for address in body.get("servers", ())),
+                SavedCounters.from_keys(body, where),
             )
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             raise UserError(
@@ -142,7 +145,8 @@ async def take_backup(session: Session, cluster: ClusterRecord, now_ms: int) -> 
             elif decoded.body is not None:
                 changed_ms = decoded.changed_ms or znode.modified_ms
                 documents[collection][name] = forms.encode(decoded.body, changed_ms=changed_ms)
-    return Backup(now_ms, cluster, slots, documents), left_out
+    counters = await SavedCounters.read(session, cluster.fence_ms)
+    return Backup(now_ms, cluster, slots, documents, counters=counters), left_out
 
 
 def backup_from_copies(cluster: ClusterRecord, cache: Path, servers: tuple[str, ...]) -> Backup:
@@ -154,7 +158,8 @@ def backup_from_copies(cluster: ClusterRecord, cache: Path, servers: tuple[str, 
                 documents[collection][forms.to_znode_name(name)] = forms.encode(
                     copy.body, None, copy.changed_ms or 1
                 )
-    return Backup(wall_ms(), cluster, {}, documents, servers)
+    counters = SavedCounters.from_copies(cache.parent, cluster.cluster_id)
+    return Backup(wall_ms(), cluster, {}, documents, servers, counters)
 
 
 async def refuse_running_servers(session: Session, backup: Backup) -> None:
@@ -200,7 +205,8 @@ async def restore_fenced(
         )
     # The fence first: in an ensemble that was rolled back, servers can claim slots until it is there.
     fence_ms = await backup.fence(registry, lease_ms, now_ms)
-    kept = await _restore_documents(session, backup)
+    kept = await backup.counters.restore(session, fence_ms, now_ms)
+    kept += await _restore_documents(session, backup)
     for step in slots_to_write(backup.cluster.layout, backup.slots):
         done = await asyncio.gather(
             *(fence_znode(registry, slot, fence_ms, backup.slots.get(slot), free_from_ms) for slot in step)
@@ -231,6 +237,7 @@ async def restore_exactly(session: Session, backup: Backup) -> list[str]:
         for slot, record in backup.slots.items()
         if not await registry.write(slot, record, None)
     ]
+    kept += await backup.counters.restore(session)
     kept += await _restore_documents(session, backup)
     # Last, so that a restore that was cut short lets no server in, and can be run again.
     await registry.write_cluster(backup.cluster, None)

@@ -122,7 +122,8 @@ class Dispatcher:
         given = vars(decode(message, call.arguments))
         if call.needs_token:
             self._check_token(given.pop("token"))
-        if call.name in ("get_id", "get_ids"):  # a missing or garbled useragent has an error of its own
+        # A missing or garbled useragent has an error of its own.
+        if call.name in ("get_id", "get_ids", "get_counter_ids"):
             given["useragent"] = given["useragent"] or ""
             if isinstance(given["useragent"], bytes):
                 given["useragent"] = given["useragent"].decode(errors="replace")

@@ -36,7 +36,10 @@ class IdList(NamedTuple):
         for run in self.runs:
             for high, start, stop in _blocks(*run, 1000):
                 prefix = f', "{high}'
-                parts += [prefix, prefix.join(_LAST_DIGITS[start:stop])]
+                if high:
+                    parts += [prefix, prefix.join(_LAST_DIGITS[start:stop])]
+                else:  # a counter's first numbers, which have no leading zeros
+                    parts += [f', "{number}"' for number in range(start, stop)]
         return "".join(['{"ids": [', parts[0].removeprefix(", "), *parts[1:], "]}\n"]).encode()
 
 
@@ -53,6 +56,9 @@ def _binary_ids(first: int, count: int) -> bytearray:
 def _compact_ids(first: int, count: int) -> bytearray:
     out = bytearray()
     for high, start, stop in _blocks(first, count, 8192):
+        if not high:  # a counter's first numbers, which are shorter
+            out += b"".join(varint(2 * number) for number in range(start, stop))
+            continue
         one = bytearray(2) + varint(high)
         block = one * (stop - start)
         block[0 :: len(one)] = COMPACT_FIRST[start:stop]

@@ -58,6 +58,7 @@ class Session:
         self._client: Kazoo | None = None
         self._listeners: list[Callable[[], None]] = []
         self._watchers: dict[Callable[[], None], Callable[[object], None]] = {}
+        self._path_watchers: dict[Callable[[str], None], Callable[[Any], None]] = {}
         self._first_connection = asyncio.Event()
 
     @property
@@ -106,8 +107,11 @@ class Session:
 
     async def get(self, path: str, watch: Callable[[], None] | None = None) -> Znode | None:
         """Reads a znode. None where it is missing; no watch is set then."""
+        return await self._get(path, self._watcher(watch))
+
+    async def _get(self, path: str, watcher: Callable[[Any], None] | None) -> Znode | None:
         try:
-            data, stat = await self._call("get", path, watch=self._watcher(watch))
+            data, stat = await self._call("get", path, watch=watcher)
         except kazoo_errors.NoNodeError:
             return None
         return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner, stat.ctime)
@@ -120,6 +124,16 @@ class Session:
             if watch and await self._call("exists", path, watch=self._watcher(watch)):
                 self._loop.call_soon(watch)  # it was made in between
             return []
+
+    async def count_children(self, path: str) -> int:
+        """How many children a znode has, without listing them."""
+        stat = await self._call("exists", path)
+        return int(stat.numChildren) if stat else 0
+
+    async def get_watched(self, path: str, watch: Callable[[str], None]) -> Znode | None:
+        """As `get`, with a watch that is given the path. One callback can then serve any number of znodes."""
+        watcher = self._path_watchers.setdefault(watch, lambda event: self._on_loop(watch, event.path or ""))
+        return await self._get(path, watcher)
 
     async def get_children(self, path: str, only: Container[str] | None = None) -> dict[str, Znode]:
         """The children by name: all, or those of `only` that exist."""

@@ -1191,7 +1191,7 @@ func (NotFound) TExceptionType() thrift.TExceptionType {
 
 var _ thrift.TException = (*NotFound)(nil)
 
-// The ring is no longer at the version given. Read it again.
+// The ring is no longer at the version given, or the counter exists already.
 //
 // Attributes:
 //   - Message
@@ -4134,6 +4134,788 @@ func (p *Quota) String() string {
 	return fmt.Sprintf("Quota(%+v)", *p)
 }
 
+// A sequence of small, dense numbers. In create_counter, only the name is needed.
+//
+// Attributes:
+//   - Name: 1 to 128 ASCII letters, digits and the signs _ . : -
+//   - Start: The first number. 1 where absent, and always above a deleted counter of this name.
+//   - MaxValue: The last number. 2^63 - 1 where absent.
+//   - Ordered: Whether numbers rise across all servers, and not only on each.
+//   - Rate: The most that all servers together may reserve in a second, and at once.
+//   - Burst
+//   - NextValue: In replies: the lowest number that no server has reserved.
+type Counter struct {
+	Name      string `thrift:"name,1" db:"name" json:"name"`
+	Start     *int64 `thrift:"start,2" db:"start" json:"start,omitempty"`
+	MaxValue  *int64 `thrift:"max_value,3" db:"max_value" json:"max_value,omitempty"`
+	Ordered   *bool  `thrift:"ordered,4" db:"ordered" json:"ordered,omitempty"`
+	Rate      *int64 `thrift:"rate,5" db:"rate" json:"rate,omitempty"`
+	Burst     *int64 `thrift:"burst,6" db:"burst" json:"burst,omitempty"`
+	NextValue *int64 `thrift:"next_value,7" db:"next_value" json:"next_value,omitempty"`
+}
+
+func NewCounter() *Counter {
+	return &Counter{}
+}
+
+func (p *Counter) GetName() string {
+	return p.Name
+}
+
+var Counter_Start_DEFAULT int64
+
+func (p *Counter) GetStart() int64 {
+	if !p.IsSetStart() {
+		return Counter_Start_DEFAULT
+	}
+	return *p.Start
+}
+
+var Counter_MaxValue_DEFAULT int64
+
+func (p *Counter) GetMaxValue() int64 {
+	if !p.IsSetMaxValue() {
+		return Counter_MaxValue_DEFAULT
+	}
+	return *p.MaxValue
+}
+
+var Counter_Ordered_DEFAULT bool
+
+func (p *Counter) GetOrdered() bool {
+	if !p.IsSetOrdered() {
+		return Counter_Ordered_DEFAULT
+	}
+	return *p.Ordered
+}
+
+var Counter_Rate_DEFAULT int64
+
+func (p *Counter) GetRate() int64 {
+	if !p.IsSetRate() {
+		return Counter_Rate_DEFAULT
+	}
+	return *p.Rate
+}
+
+var Counter_Burst_DEFAULT int64
+
+func (p *Counter) GetBurst() int64 {
+	if !p.IsSetBurst() {
+		return Counter_Burst_DEFAULT
+	}
+	return *p.Burst
+}
+
+var Counter_NextValue_DEFAULT int64
+
+func (p *Counter) GetNextValue() int64 {
+	if !p.IsSetNextValue() {
+		return Counter_NextValue_DEFAULT
+	}
+	return *p.NextValue
+}
+func (p *Counter) IsSetStart() bool {
+	return p.Start != nil
+}
+
+func (p *Counter) IsSetMaxValue() bool {
+	return p.MaxValue != nil
+}
+
+func (p *Counter) IsSetOrdered() bool {
+	return p.Ordered != nil
+}
+
+func (p *Counter) IsSetRate() bool {
+	return p.Rate != nil
+}
+
+func (p *Counter) IsSetBurst() bool {
+	return p.Burst != nil
+}
+
+func (p *Counter) IsSetNextValue() bool {
+	return p.NextValue != nil
+}
+
+func (p *Counter) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.BOOL {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *Counter) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Start = &v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.MaxValue = &v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadBool(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Ordered = &v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.Rate = &v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 6: ", err)
+	} else {
+		p.Burst = &v
+	}
+	return nil
+}
+
+func (p *Counter) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.NextValue = &v
+	}
+	return nil
+}
+
+func (p *Counter) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "Counter"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *Counter) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *Counter) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetStart() {
+		if err := oprot.WriteFieldBegin(ctx, "start", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:start: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Start)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.start (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:start: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMaxValue() {
+		if err := oprot.WriteFieldBegin(ctx, "max_value", thrift.I64, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:max_value: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.MaxValue)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.max_value (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:max_value: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetOrdered() {
+		if err := oprot.WriteFieldBegin(ctx, "ordered", thrift.BOOL, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:ordered: ", p), err)
+		}
+		if err := oprot.WriteBool(ctx, bool(*p.Ordered)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.ordered (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:ordered: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRate() {
+		if err := oprot.WriteFieldBegin(ctx, "rate", thrift.I64, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:rate: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Rate)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.rate (5) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:rate: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBurst() {
+		if err := oprot.WriteFieldBegin(ctx, "burst", thrift.I64, 6); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:burst: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Burst)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.burst (6) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 6:burst: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNextValue() {
+		if err := oprot.WriteFieldBegin(ctx, "next_value", thrift.I64, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:next_value: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.NextValue)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.next_value (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:next_value: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *Counter) Equals(other *Counter) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if p.Start != other.Start {
+		if p.Start == nil || other.Start == nil {
+			return false
+		}
+		if (*p.Start) != (*other.Start) {
+			return false
+		}
+	}
+	if p.MaxValue != other.MaxValue {
+		if p.MaxValue == nil || other.MaxValue == nil {
+			return false
+		}
+		if (*p.MaxValue) != (*other.MaxValue) {
+			return false
+		}
+	}
+	if p.Ordered != other.Ordered {
+		if p.Ordered == nil || other.Ordered == nil {
+			return false
+		}
+		if (*p.Ordered) != (*other.Ordered) {
+			return false
+		}
+	}
+	if p.Rate != other.Rate {
+		if p.Rate == nil || other.Rate == nil {
+			return false
+		}
+		if (*p.Rate) != (*other.Rate) {
+			return false
+		}
+	}
+	if p.Burst != other.Burst {
+		if p.Burst == nil || other.Burst == nil {
+			return false
+		}
+		if (*p.Burst) != (*other.Burst) {
+			return false
+		}
+	}
+	if p.NextValue != other.NextValue {
+		if p.NextValue == nil || other.NextValue == nil {
+			return false
+		}
+		if (*p.NextValue) != (*other.NextValue) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *Counter) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("Counter(%+v)", *p)
+}
+
+// What raise_counter raises. An absent field stays as it is.
+//
+// Attributes:
+//   - NextValue: Servers issue no more numbers below this one.
+//   - MaxValue
+//   - Rate
+//   - Burst
+type CounterRaise struct {
+	NextValue *int64 `thrift:"next_value,1" db:"next_value" json:"next_value,omitempty"`
+	MaxValue  *int64 `thrift:"max_value,2" db:"max_value" json:"max_value,omitempty"`
+	Rate      *int64 `thrift:"rate,3" db:"rate" json:"rate,omitempty"`
+	Burst     *int64 `thrift:"burst,4" db:"burst" json:"burst,omitempty"`
+}
+
+func NewCounterRaise() *CounterRaise {
+	return &CounterRaise{}
+}
+
+var CounterRaise_NextValue_DEFAULT int64
+
+func (p *CounterRaise) GetNextValue() int64 {
+	if !p.IsSetNextValue() {
+		return CounterRaise_NextValue_DEFAULT
+	}
+	return *p.NextValue
+}
+
+var CounterRaise_MaxValue_DEFAULT int64
+
+func (p *CounterRaise) GetMaxValue() int64 {
+	if !p.IsSetMaxValue() {
+		return CounterRaise_MaxValue_DEFAULT
+	}
+	return *p.MaxValue
+}
+
+var CounterRaise_Rate_DEFAULT int64
+
+func (p *CounterRaise) GetRate() int64 {
+	if !p.IsSetRate() {
+		return CounterRaise_Rate_DEFAULT
+	}
+	return *p.Rate
+}
+
+var CounterRaise_Burst_DEFAULT int64
+
+func (p *CounterRaise) GetBurst() int64 {
+	if !p.IsSetBurst() {
+		return CounterRaise_Burst_DEFAULT
+	}
+	return *p.Burst
+}
+func (p *CounterRaise) IsSetNextValue() bool {
+	return p.NextValue != nil
+}
+
+func (p *CounterRaise) IsSetMaxValue() bool {
+	return p.MaxValue != nil
+}
+
+func (p *CounterRaise) IsSetRate() bool {
+	return p.Rate != nil
+}
+
+func (p *CounterRaise) IsSetBurst() bool {
+	return p.Burst != nil
+}
+
+func (p *CounterRaise) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *CounterRaise) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.NextValue = &v
+	}
+	return nil
+}
+
+func (p *CounterRaise) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.MaxValue = &v
+	}
+	return nil
+}
+
+func (p *CounterRaise) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Rate = &v
+	}
+	return nil
+}
+
+func (p *CounterRaise) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Burst = &v
+	}
+	return nil
+}
+
+func (p *CounterRaise) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "CounterRaise"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *CounterRaise) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNextValue() {
+		if err := oprot.WriteFieldBegin(ctx, "next_value", thrift.I64, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:next_value: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.NextValue)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.next_value (1) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:next_value: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *CounterRaise) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetMaxValue() {
+		if err := oprot.WriteFieldBegin(ctx, "max_value", thrift.I64, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:max_value: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.MaxValue)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.max_value (2) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:max_value: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *CounterRaise) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetRate() {
+		if err := oprot.WriteFieldBegin(ctx, "rate", thrift.I64, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:rate: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Rate)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.rate (3) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:rate: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *CounterRaise) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBurst() {
+		if err := oprot.WriteFieldBegin(ctx, "burst", thrift.I64, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:burst: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.Burst)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.burst (4) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:burst: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *CounterRaise) Equals(other *CounterRaise) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.NextValue != other.NextValue {
+		if p.NextValue == nil || other.NextValue == nil {
+			return false
+		}
+		if (*p.NextValue) != (*other.NextValue) {
+			return false
+		}
+	}
+	if p.MaxValue != other.MaxValue {
+		if p.MaxValue == nil || other.MaxValue == nil {
+			return false
+		}
+		if (*p.MaxValue) != (*other.MaxValue) {
+			return false
+		}
+	}
+	if p.Rate != other.Rate {
+		if p.Rate == nil || other.Rate == nil {
+			return false
+		}
+		if (*p.Rate) != (*other.Rate) {
+			return false
+		}
+	}
+	if p.Burst != other.Burst {
+		if p.Burst == nil || other.Burst == nil {
+			return false
+		}
+		if (*p.Burst) != (*other.Burst) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *CounterRaise) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("CounterRaise(%+v)", *p)
+}
+
 // Attributes:
 //   - Status
 //   - Useragent: Who was given the ID, where it was issued.
@@ -6748,6 +7530,21 @@ type Snowflaked interface {
 	ListRings(ctx context.Context) (_r []string, _err error)
 	// The quotas in force on this server.
 	ListQuotas(ctx context.Context) (_r []*Quota, _err error)
+	// From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive.
+	//
+	// Parameters:
+	//  - Useragent
+	//  - Counter
+	//  - Count
+	GetCounterIds(ctx context.Context, useragent string, counter string, count int32) (_r []int64, _err error)
+	// Parameters:
+	//  - Name
+	GetCounter(ctx context.Context, name string) (_r *Counter, _err error)
+	// Up to 500 counters in the order of their names, from the first name after this one.
+	//
+	// Parameters:
+	//  - After
+	ListCounters(ctx context.Context, after string) (_r []*Counter, _err error)
 	// Creates or replaces a ring, and returns it as stored.
 	//
 	// Parameters:
@@ -6795,6 +7592,25 @@ type Snowflaked interface {
 	//  - Token
 	//  - Useragent
 	DeleteQuota(ctx context.Context, token string, useragent string) (_err error)
+	// Creates a counter, and returns it with its defaults filled in.
+	//
+	// Parameters:
+	//  - Token
+	//  - Counter
+	CreateCounter(ctx context.Context, token string, counter *Counter) (_r *Counter, _err error)
+	// Raises a counter's next number or its limits.
+	//
+	// Parameters:
+	//  - Token
+	//  - Name
+	//  - Least
+	RaiseCounter(ctx context.Context, token string, name string, least *CounterRaise) (_r *Counter, _err error)
+	// Deletes a counter. Its highest number is remembered.
+	//
+	// Parameters:
+	//  - Token
+	//  - Name
+	DeleteCounter(ctx context.Context, token string, name string) (_err error)
 	// Whether this server issued an ID, and to whom.
 	//
 	// Parameters:
@@ -7111,35 +7927,118 @@ func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err er
 	return _result67.GetSuccess(), nil
 }
 
+// From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive.
+//
+// Parameters:
+//   - Useragent
+//   - Counter
+//   - Count
+func (p *SnowflakedClient) GetCounterIds(ctx context.Context, useragent string, counter string, count int32) (_r []int64, _err error) {
+	var _args68 SnowflakedGetCounterIdsArgs
+	_args68.Useragent = useragent
+	_args68.Counter = counter
+	_args68.Count = count
+	var _result70 SnowflakedGetCounterIdsResult
+	var _meta69 thrift.ResponseMeta
+	_meta69, _err = p.Client_().Call(ctx, "get_counter_ids", &_args68, &_result70)
+	p.SetLastResponseMeta_(_meta69)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result70.BadAgent != nil:
+		return _r, _result70.BadAgent
+	case _result70.NotFound != nil:
+		return _r, _result70.NotFound
+	case _result70.BadRequest != nil:
+		return _r, _result70.BadRequest
+	case _result70.Unavailable != nil:
+		return _r, _result70.Unavailable
+	case _result70.Limited != nil:
+		return _r, _result70.Limited
+	}
+
+	return _result70.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *SnowflakedClient) GetCounter(ctx context.Context, name string) (_r *Counter, _err error) {
+	var _args71 SnowflakedGetCounterArgs
+	_args71.Name = name
+	var _result73 SnowflakedGetCounterResult
+	var _meta72 thrift.ResponseMeta
+	_meta72, _err = p.Client_().Call(ctx, "get_counter", &_args71, &_result73)
+	p.SetLastResponseMeta_(_meta72)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result73.BadRequest != nil:
+		return _r, _result73.BadRequest
+	case _result73.NotFound != nil:
+		return _r, _result73.NotFound
+	case _result73.Unavailable != nil:
+		return _r, _result73.Unavailable
+	}
+
+	if _ret74 := _result73.GetSuccess(); _ret74 != nil {
+		return _ret74, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_counter failed: unknown result")
+}
+
+// Up to 500 counters in the order of their names, from the first name after this one.
+//
+// Parameters:
+//   - After
+func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r []*Counter, _err error) {
+	var _args75 SnowflakedListCountersArgs
+	_args75.After = after
+	var _result77 SnowflakedListCountersResult
+	var _meta76 thrift.ResponseMeta
+	_meta76, _err = p.Client_().Call(ctx, "list_counters", &_args75, &_result77)
+	p.SetLastResponseMeta_(_meta76)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result77.Unavailable != nil:
+		return _r, _result77.Unavailable
+	}
+
+	return _result77.GetSuccess(), nil
+}
+
 // Creates or replaces a ring, and returns it as stored.
 //
 // Parameters:
 //   - Token
 //   - Ring
 func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring) (_r *Ring, _err error) {
-	var _args68 SnowflakedPutRingArgs
-	_args68.Token = token
-	_args68.Ring = ring
-	var _result70 SnowflakedPutRingResult
-	var _meta69 thrift.ResponseMeta
-	_meta69, _err = p.Client_().Call(ctx, "put_ring", &_args68, &_result70)
-	p.SetLastResponseMeta_(_meta69)
+	var _args78 SnowflakedPutRingArgs
+	_args78.Token = token
+	_args78.Ring = ring
+	var _result80 SnowflakedPutRingResult
+	var _meta79 thrift.ResponseMeta
+	_meta79, _err = p.Client_().Call(ctx, "put_ring", &_args78, &_result80)
+	p.SetLastResponseMeta_(_meta79)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result70.BadRequest != nil:
-		return _r, _result70.BadRequest
-	case _result70.Conflict != nil:
-		return _r, _result70.Conflict
-	case _result70.Denied != nil:
-		return _r, _result70.Denied
-	case _result70.Unavailable != nil:
-		return _r, _result70.Unavailable
+	case _result80.BadRequest != nil:
+		return _r, _result80.BadRequest
+	case _result80.Conflict != nil:
+		return _r, _result80.Conflict
+	case _result80.Denied != nil:
+		return _r, _result80.Denied
+	case _result80.Unavailable != nil:
+		return _r, _result80.Unavailable
 	}
 
-	if _ret71 := _result70.GetSuccess(); _ret71 != nil {
-		return _ret71, nil
+	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
+		return _ret81, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_ring failed: unknown result")
 }
@@ -7151,28 +8050,28 @@ func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring
 //   - Name
 //   - Version
 func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name string, version int64) (_err error) {
-	var _args72 SnowflakedDeleteRingArgs
-	_args72.Token = token
-	_args72.Name = name
-	_args72.Version = version
-	var _result74 SnowflakedDeleteRingResult
-	var _meta73 thrift.ResponseMeta
-	_meta73, _err = p.Client_().Call(ctx, "delete_ring", &_args72, &_result74)
-	p.SetLastResponseMeta_(_meta73)
+	var _args82 SnowflakedDeleteRingArgs
+	_args82.Token = token
+	_args82.Name = name
+	_args82.Version = version
+	var _result84 SnowflakedDeleteRingResult
+	var _meta83 thrift.ResponseMeta
+	_meta83, _err = p.Client_().Call(ctx, "delete_ring", &_args82, &_result84)
+	p.SetLastResponseMeta_(_meta83)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result74.BadRequest != nil:
-		return _result74.BadRequest
-	case _result74.NotFound != nil:
-		return _result74.NotFound
-	case _result74.Denied != nil:
-		return _result74.Denied
-	case _result74.Unavailable != nil:
-		return _result74.Unavailable
-	case _result74.Conflict != nil:
-		return _result74.Conflict
+	case _result84.BadRequest != nil:
+		return _result84.BadRequest
+	case _result84.NotFound != nil:
+		return _result84.NotFound
+	case _result84.Denied != nil:
+		return _result84.Denied
+	case _result84.Unavailable != nil:
+		return _result84.Unavailable
+	case _result84.Conflict != nil:
+		return _result84.Conflict
 	}
 
 	return nil
@@ -7185,32 +8084,32 @@ func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name st
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name string, nodes []*RingNode) (_r *Ring, _err error) {
-	var _args75 SnowflakedAddRingNodesArgs
-	_args75.Token = token
-	_args75.Name = name
-	_args75.Nodes = nodes
-	var _result77 SnowflakedAddRingNodesResult
-	var _meta76 thrift.ResponseMeta
-	_meta76, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args75, &_result77)
-	p.SetLastResponseMeta_(_meta76)
+	var _args85 SnowflakedAddRingNodesArgs
+	_args85.Token = token
+	_args85.Name = name
+	_args85.Nodes = nodes
+	var _result87 SnowflakedAddRingNodesResult
+	var _meta86 thrift.ResponseMeta
+	_meta86, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args85, &_result87)
+	p.SetLastResponseMeta_(_meta86)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result77.BadRequest != nil:
-		return _r, _result77.BadRequest
-	case _result77.NotFound != nil:
-		return _r, _result77.NotFound
-	case _result77.Denied != nil:
-		return _r, _result77.Denied
-	case _result77.Unavailable != nil:
-		return _r, _result77.Unavailable
-	case _result77.Conflict != nil:
-		return _r, _result77.Conflict
+	case _result87.BadRequest != nil:
+		return _r, _result87.BadRequest
+	case _result87.NotFound != nil:
+		return _r, _result87.NotFound
+	case _result87.Denied != nil:
+		return _r, _result87.Denied
+	case _result87.Unavailable != nil:
+		return _r, _result87.Unavailable
+	case _result87.Conflict != nil:
+		return _r, _result87.Conflict
 	}
 
-	if _ret78 := _result77.GetSuccess(); _ret78 != nil {
-		return _ret78, nil
+	if _ret88 := _result87.GetSuccess(); _ret88 != nil {
+		return _ret88, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "add_ring_nodes failed: unknown result")
 }
@@ -7222,32 +8121,32 @@ func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name 
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, name string, nodes []string) (_r *Ring, _err error) {
-	var _args79 SnowflakedRemoveRingNodesArgs
-	_args79.Token = token
-	_args79.Name = name
-	_args79.Nodes = nodes
-	var _result81 SnowflakedRemoveRingNodesResult
-	var _meta80 thrift.ResponseMeta
-	_meta80, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args79, &_result81)
-	p.SetLastResponseMeta_(_meta80)
+	var _args89 SnowflakedRemoveRingNodesArgs
+	_args89.Token = token
+	_args89.Name = name
+	_args89.Nodes = nodes
+	var _result91 SnowflakedRemoveRingNodesResult
+	var _meta90 thrift.ResponseMeta
+	_meta90, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args89, &_result91)
+	p.SetLastResponseMeta_(_meta90)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result81.BadRequest != nil:
-		return _r, _result81.BadRequest
-	case _result81.NotFound != nil:
-		return _r, _result81.NotFound
-	case _result81.Denied != nil:
-		return _r, _result81.Denied
-	case _result81.Unavailable != nil:
-		return _r, _result81.Unavailable
-	case _result81.Conflict != nil:
-		return _r, _result81.Conflict
+	case _result91.BadRequest != nil:
+		return _r, _result91.BadRequest
+	case _result91.NotFound != nil:
+		return _r, _result91.NotFound
+	case _result91.Denied != nil:
+		return _r, _result91.Denied
+	case _result91.Unavailable != nil:
+		return _r, _result91.Unavailable
+	case _result91.Conflict != nil:
+		return _r, _result91.Conflict
 	}
 
-	if _ret82 := _result81.GetSuccess(); _ret82 != nil {
-		return _ret82, nil
+	if _ret92 := _result91.GetSuccess(); _ret92 != nil {
+		return _ret92, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove_ring_nodes failed: unknown result")
 }
@@ -7260,33 +8159,33 @@ func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, na
 //   - Ring
 //   - Format
 func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action RingAction, ring *Ring, format int32) (_r *Ring, _err error) {
-	var _args83 SnowflakedChangeRingArgs
-	_args83.Token = token
-	_args83.Action = action
-	_args83.Ring = ring
-	_args83.Format = format
-	var _result85 SnowflakedChangeRingResult
-	var _meta84 thrift.ResponseMeta
-	_meta84, _err = p.Client_().Call(ctx, "change_ring", &_args83, &_result85)
-	p.SetLastResponseMeta_(_meta84)
+	var _args93 SnowflakedChangeRingArgs
+	_args93.Token = token
+	_args93.Action = action
+	_args93.Ring = ring
+	_args93.Format = format
+	var _result95 SnowflakedChangeRingResult
+	var _meta94 thrift.ResponseMeta
+	_meta94, _err = p.Client_().Call(ctx, "change_ring", &_args93, &_result95)
+	p.SetLastResponseMeta_(_meta94)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result85.BadRequest != nil:
-		return _r, _result85.BadRequest
-	case _result85.NotFound != nil:
-		return _r, _result85.NotFound
-	case _result85.Denied != nil:
-		return _r, _result85.Denied
-	case _result85.Unavailable != nil:
-		return _r, _result85.Unavailable
-	case _result85.Conflict != nil:
-		return _r, _result85.Conflict
+	case _result95.BadRequest != nil:
+		return _r, _result95.BadRequest
+	case _result95.NotFound != nil:
+		return _r, _result95.NotFound
+	case _result95.Denied != nil:
+		return _r, _result95.Denied
+	case _result95.Unavailable != nil:
+		return _r, _result95.Unavailable
+	case _result95.Conflict != nil:
+		return _r, _result95.Conflict
 	}
 
-	if _ret86 := _result85.GetSuccess(); _ret86 != nil {
-		return _ret86, nil
+	if _ret96 := _result95.GetSuccess(); _ret96 != nil {
+		return _ret96, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "change_ring failed: unknown result")
 }
@@ -7297,27 +8196,27 @@ func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action 
 //   - Token
 //   - Quota
 func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
-	var _args87 SnowflakedPutQuotaArgs
-	_args87.Token = token
-	_args87.Quota = quota
-	var _result89 SnowflakedPutQuotaResult
-	var _meta88 thrift.ResponseMeta
-	_meta88, _err = p.Client_().Call(ctx, "put_quota", &_args87, &_result89)
-	p.SetLastResponseMeta_(_meta88)
+	var _args97 SnowflakedPutQuotaArgs
+	_args97.Token = token
+	_args97.Quota = quota
+	var _result99 SnowflakedPutQuotaResult
+	var _meta98 thrift.ResponseMeta
+	_meta98, _err = p.Client_().Call(ctx, "put_quota", &_args97, &_result99)
+	p.SetLastResponseMeta_(_meta98)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result89.BadRequest != nil:
-		return _r, _result89.BadRequest
-	case _result89.Denied != nil:
-		return _r, _result89.Denied
-	case _result89.Unavailable != nil:
-		return _r, _result89.Unavailable
+	case _result99.BadRequest != nil:
+		return _r, _result99.BadRequest
+	case _result99.Denied != nil:
+		return _r, _result99.Denied
+	case _result99.Unavailable != nil:
+		return _r, _result99.Unavailable
 	}
 
-	if _ret90 := _result89.GetSuccess(); _ret90 != nil {
-		return _ret90, nil
+	if _ret100 := _result99.GetSuccess(); _ret100 != nil {
+		return _ret100, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_quota failed: unknown result")
 }
@@ -7328,25 +8227,123 @@ func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Qu
 //   - Token
 //   - Useragent
 func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, useragent string) (_err error) {
-	var _args91 SnowflakedDeleteQuotaArgs
-	_args91.Token = token
-	_args91.Useragent = useragent
-	var _result93 SnowflakedDeleteQuotaResult
-	var _meta92 thrift.ResponseMeta
-	_meta92, _err = p.Client_().Call(ctx, "delete_quota", &_args91, &_result93)
-	p.SetLastResponseMeta_(_meta92)
+	var _args101 SnowflakedDeleteQuotaArgs
+	_args101.Token = token
+	_args101.Useragent = useragent
+	var _result103 SnowflakedDeleteQuotaResult
+	var _meta102 thrift.ResponseMeta
+	_meta102, _err = p.Client_().Call(ctx, "delete_quota", &_args101, &_result103)
+	p.SetLastResponseMeta_(_meta102)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result93.BadRequest != nil:
-		return _result93.BadRequest
-	case _result93.NotFound != nil:
-		return _result93.NotFound
-	case _result93.Denied != nil:
-		return _result93.Denied
-	case _result93.Unavailable != nil:
-		return _result93.Unavailable
+	case _result103.BadRequest != nil:
+		return _result103.BadRequest
+	case _result103.NotFound != nil:
+		return _result103.NotFound
+	case _result103.Denied != nil:
+		return _result103.Denied
+	case _result103.Unavailable != nil:
+		return _result103.Unavailable
+	}
+
+	return nil
+}
+
+// Creates a counter, and returns it with its defaults filled in.
+//
+// Parameters:
+//   - Token
+//   - Counter
+func (p *SnowflakedClient) CreateCounter(ctx context.Context, token string, counter *Counter) (_r *Counter, _err error) {
+	var _args104 SnowflakedCreateCounterArgs
+	_args104.Token = token
+	_args104.Counter = counter
+	var _result106 SnowflakedCreateCounterResult
+	var _meta105 thrift.ResponseMeta
+	_meta105, _err = p.Client_().Call(ctx, "create_counter", &_args104, &_result106)
+	p.SetLastResponseMeta_(_meta105)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result106.BadRequest != nil:
+		return _r, _result106.BadRequest
+	case _result106.Conflict != nil:
+		return _r, _result106.Conflict
+	case _result106.Denied != nil:
+		return _r, _result106.Denied
+	case _result106.Unavailable != nil:
+		return _r, _result106.Unavailable
+	}
+
+	if _ret107 := _result106.GetSuccess(); _ret107 != nil {
+		return _ret107, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "create_counter failed: unknown result")
+}
+
+// Raises a counter's next number or its limits.
+//
+// Parameters:
+//   - Token
+//   - Name
+//   - Least
+func (p *SnowflakedClient) RaiseCounter(ctx context.Context, token string, name string, least *CounterRaise) (_r *Counter, _err error) {
+	var _args108 SnowflakedRaiseCounterArgs
+	_args108.Token = token
+	_args108.Name = name
+	_args108.Least = least
+	var _result110 SnowflakedRaiseCounterResult
+	var _meta109 thrift.ResponseMeta
+	_meta109, _err = p.Client_().Call(ctx, "raise_counter", &_args108, &_result110)
+	p.SetLastResponseMeta_(_meta109)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result110.BadRequest != nil:
+		return _r, _result110.BadRequest
+	case _result110.NotFound != nil:
+		return _r, _result110.NotFound
+	case _result110.Denied != nil:
+		return _r, _result110.Denied
+	case _result110.Unavailable != nil:
+		return _r, _result110.Unavailable
+	}
+
+	if _ret111 := _result110.GetSuccess(); _ret111 != nil {
+		return _ret111, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "raise_counter failed: unknown result")
+}
+
+// Deletes a counter. Its highest number is remembered.
+//
+// Parameters:
+//   - Token
+//   - Name
+func (p *SnowflakedClient) DeleteCounter(ctx context.Context, token string, name string) (_err error) {
+	var _args112 SnowflakedDeleteCounterArgs
+	_args112.Token = token
+	_args112.Name = name
+	var _result114 SnowflakedDeleteCounterResult
+	var _meta113 thrift.ResponseMeta
+	_meta113, _err = p.Client_().Call(ctx, "delete_counter", &_args112, &_result114)
+	p.SetLastResponseMeta_(_meta113)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result114.BadRequest != nil:
+		return _result114.BadRequest
+	case _result114.NotFound != nil:
+		return _result114.NotFound
+	case _result114.Denied != nil:
+		return _result114.Denied
+	case _result114.Unavailable != nil:
+		return _result114.Unavailable
 	}
 
 	return nil
@@ -7358,27 +8355,27 @@ func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, userag
 //   - Token
 //   - ID
 func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) (_r *Trace, _err error) {
-	var _args94 SnowflakedTraceIDArgs
-	_args94.Token = token
-	_args94.ID = id
-	var _result96 SnowflakedTraceIDResult
-	var _meta95 thrift.ResponseMeta
-	_meta95, _err = p.Client_().Call(ctx, "trace_id", &_args94, &_result96)
-	p.SetLastResponseMeta_(_meta95)
+	var _args115 SnowflakedTraceIDArgs
+	_args115.Token = token
+	_args115.ID = id
+	var _result117 SnowflakedTraceIDResult
+	var _meta116 thrift.ResponseMeta
+	_meta116, _err = p.Client_().Call(ctx, "trace_id", &_args115, &_result117)
+	p.SetLastResponseMeta_(_meta116)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result96.BadRequest != nil:
-		return _r, _result96.BadRequest
-	case _result96.Denied != nil:
-		return _r, _result96.Denied
-	case _result96.Unavailable != nil:
-		return _r, _result96.Unavailable
+	case _result117.BadRequest != nil:
+		return _r, _result117.BadRequest
+	case _result117.Denied != nil:
+		return _r, _result117.Denied
+	case _result117.Unavailable != nil:
+		return _r, _result117.Unavailable
 	}
 
-	if _ret97 := _result96.GetSuccess(); _ret97 != nil {
-		return _ret97, nil
+	if _ret118 := _result117.GetSuccess(); _ret118 != nil {
+		return _ret118, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trace_id failed: unknown result")
 }
@@ -7390,28 +8387,28 @@ func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) 
 //   - Query
 //   - Cursor
 func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *LedgerQuery, cursor string) (_r *LedgerPage, _err error) {
-	var _args98 SnowflakedReadLedgerArgs
-	_args98.Token = token
-	_args98.Query = query
-	_args98.Cursor = cursor
-	var _result100 SnowflakedReadLedgerResult
-	var _meta99 thrift.ResponseMeta
-	_meta99, _err = p.Client_().Call(ctx, "read_ledger", &_args98, &_result100)
-	p.SetLastResponseMeta_(_meta99)
+	var _args119 SnowflakedReadLedgerArgs
+	_args119.Token = token
+	_args119.Query = query
+	_args119.Cursor = cursor
+	var _result121 SnowflakedReadLedgerResult
+	var _meta120 thrift.ResponseMeta
+	_meta120, _err = p.Client_().Call(ctx, "read_ledger", &_args119, &_result121)
+	p.SetLastResponseMeta_(_meta120)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result100.BadRequest != nil:
-		return _r, _result100.BadRequest
-	case _result100.Denied != nil:
-		return _r, _result100.Denied
-	case _result100.Unavailable != nil:
-		return _r, _result100.Unavailable
+	case _result121.BadRequest != nil:
+		return _r, _result121.BadRequest
+	case _result121.Denied != nil:
+		return _r, _result121.Denied
+	case _result121.Unavailable != nil:
+		return _r, _result121.Unavailable
 	}
 
-	if _ret101 := _result100.GetSuccess(); _ret101 != nil {
-		return _ret101, nil
+	if _ret122 := _result121.GetSuccess(); _ret122 != nil {
+		return _ret122, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ledger failed: unknown result")
 }
@@ -7421,28 +8418,34 @@ type SnowflakedProcessor struct {
 }
 
 func NewSnowflakedProcessor(handler Snowflaked) *SnowflakedProcessor {
-	self102 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
-	self102.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
-	self102.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
-	self102.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
-	self102.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
-	self102.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
-	self102.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
-	self102.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
-	self102.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
-	self102.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
-	self102.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
-	self102.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
-	self102.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
-	self102.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
-	self102.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
-	self102.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
-	self102.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
-	self102.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
-	self102.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
-	self102.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
-	self102.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
-	return self102
+	self123 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
+	self123.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
+	self123.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
+	self123.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
+	self123.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
+	self123.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
+	self123.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
+	self123.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
+	self123.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
+	self123.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
+	self123.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
+	self123.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
+	self123.AddToProcessorMap("get_counter_ids", &snowflakedProcessorGetCounterIds{handler: handler})
+	self123.AddToProcessorMap("get_counter", &snowflakedProcessorGetCounter{handler: handler})
+	self123.AddToProcessorMap("list_counters", &snowflakedProcessorListCounters{handler: handler})
+	self123.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
+	self123.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
+	self123.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
+	self123.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
+	self123.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
+	self123.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
+	self123.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
+	self123.AddToProcessorMap("create_counter", &snowflakedProcessorCreateCounter{handler: handler})
+	self123.AddToProcessorMap("raise_counter", &snowflakedProcessorRaiseCounter{handler: handler})
+	self123.AddToProcessorMap("delete_counter", &snowflakedProcessorDeleteCounter{handler: handler})
+	self123.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
+	self123.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
+	return self123
 }
 
 type snowflakedProcessorGetIds struct {
@@ -7450,7 +8453,7 @@ type snowflakedProcessorGetIds struct {
 }
 
 func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err103 error
+	var _write_err124 error
 	args := SnowflakedGetIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7508,21 +8511,21 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc104 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
+			_exc125 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+				_write_err124 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc104.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := _exc125.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
+				_write_err124 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
+				_write_err124 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
-				_write_err103 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
+				_write_err124 = thrift.WrapTException(err2)
 			}
-			if _write_err103 != nil {
-				return false, thrift.WrapTException(_write_err103)
+			if _write_err124 != nil {
+				return false, thrift.WrapTException(_write_err124)
 			}
 			return true, err
 		}
@@ -7531,19 +8534,19 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+		_write_err124 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
+		_write_err124 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
+		_write_err124 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err103 == nil && err2 != nil {
-		_write_err103 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
+		_write_err124 = thrift.WrapTException(err2)
 	}
-	if _write_err103 != nil {
-		return false, thrift.WrapTException(_write_err103)
+	if _write_err124 != nil {
+		return false, thrift.WrapTException(_write_err124)
 	}
 	return true, err
 }
@@ -7553,7 +8556,7 @@ type snowflakedProcessorDecodeID struct {
 }
 
 func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err105 error
+	var _write_err126 error
 	args := SnowflakedDecodeIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7603,21 +8606,21 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc106 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
+			_exc127 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc106.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := _exc127.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
-				_write_err105 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
+				_write_err126 = thrift.WrapTException(err2)
 			}
-			if _write_err105 != nil {
-				return false, thrift.WrapTException(_write_err105)
+			if _write_err126 != nil {
+				return false, thrift.WrapTException(_write_err126)
 			}
 			return true, err
 		}
@@ -7626,19 +8629,19 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err105 == nil && err2 != nil {
-		_write_err105 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
+		_write_err126 = thrift.WrapTException(err2)
 	}
-	if _write_err105 != nil {
-		return false, thrift.WrapTException(_write_err105)
+	if _write_err126 != nil {
+		return false, thrift.WrapTException(_write_err126)
 	}
 	return true, err
 }
@@ -7648,7 +8651,7 @@ type snowflakedProcessorDescribe struct {
 }
 
 func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err107 error
+	var _write_err128 error
 	args := SnowflakedDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7694,21 +8697,21 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc108 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+		_exc129 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err107 = thrift.WrapTException(err2)
+			_write_err128 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc108.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
-			_write_err107 = thrift.WrapTException(err2)
+		if err2 := _exc129.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
+			_write_err128 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
-			_write_err107 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
+			_write_err128 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
-			_write_err107 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
+			_write_err128 = thrift.WrapTException(err2)
 		}
-		if _write_err107 != nil {
-			return false, thrift.WrapTException(_write_err107)
+		if _write_err128 != nil {
+			return false, thrift.WrapTException(_write_err128)
 		}
 		return true, err
 	} else {
@@ -7716,19 +8719,19 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err107 == nil && err2 != nil {
-		_write_err107 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
+		_write_err128 = thrift.WrapTException(err2)
 	}
-	if _write_err107 != nil {
-		return false, thrift.WrapTException(_write_err107)
+	if _write_err128 != nil {
+		return false, thrift.WrapTException(_write_err128)
 	}
 	return true, err
 }
@@ -7738,7 +8741,7 @@ type snowflakedProcessorLookup struct {
 }
 
 func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err109 error
+	var _write_err130 error
 	args := SnowflakedLookupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7792,21 +8795,21 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc110 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
+			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc110.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
-				_write_err109 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
+				_write_err130 = thrift.WrapTException(err2)
 			}
-			if _write_err109 != nil {
-				return false, thrift.WrapTException(_write_err109)
+			if _write_err130 != nil {
+				return false, thrift.WrapTException(_write_err130)
 			}
 			return true, err
 		}
@@ -7815,19 +8818,19 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.REPLY, seqId); err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err109 == nil && err2 != nil {
-		_write_err109 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
+		_write_err130 = thrift.WrapTException(err2)
 	}
-	if _write_err109 != nil {
-		return false, thrift.WrapTException(_write_err109)
+	if _write_err130 != nil {
+		return false, thrift.WrapTException(_write_err130)
 	}
 	return true, err
 }
@@ -7837,7 +8840,7 @@ type snowflakedProcessorLookupMany struct {
 }
 
 func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err111 error
+	var _write_err132 error
 	args := SnowflakedLookupManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7891,21 +8894,21 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc112 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
+			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc112.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-				_write_err111 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
+				_write_err132 = thrift.WrapTException(err2)
 			}
-			if _write_err111 != nil {
-				return false, thrift.WrapTException(_write_err111)
+			if _write_err132 != nil {
+				return false, thrift.WrapTException(_write_err132)
 			}
 			return true, err
 		}
@@ -7914,19 +8917,19 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.REPLY, seqId); err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err111 == nil && err2 != nil {
-		_write_err111 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
+		_write_err132 = thrift.WrapTException(err2)
 	}
-	if _write_err111 != nil {
-		return false, thrift.WrapTException(_write_err111)
+	if _write_err132 != nil {
+		return false, thrift.WrapTException(_write_err132)
 	}
 	return true, err
 }
@@ -7936,7 +8939,7 @@ type snowflakedProcessorLookupReplicas struct {
 }
 
 func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err113 error
+	var _write_err134 error
 	args := SnowflakedLookupReplicasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7990,21 +8993,21 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc114 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
+			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc114.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-				_write_err113 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
+				_write_err134 = thrift.WrapTException(err2)
 			}
-			if _write_err113 != nil {
-				return false, thrift.WrapTException(_write_err113)
+			if _write_err134 != nil {
+				return false, thrift.WrapTException(_write_err134)
 			}
 			return true, err
 		}
@@ -8013,19 +9016,19 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.REPLY, seqId); err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err113 == nil && err2 != nil {
-		_write_err113 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
+		_write_err134 = thrift.WrapTException(err2)
 	}
-	if _write_err113 != nil {
-		return false, thrift.WrapTException(_write_err113)
+	if _write_err134 != nil {
+		return false, thrift.WrapTException(_write_err134)
 	}
 	return true, err
 }
@@ -8035,7 +9038,7 @@ type snowflakedProcessorGetRing struct {
 }
 
 func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err115 error
+	var _write_err136 error
 	args := SnowflakedGetRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8089,21 +9092,21 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc116 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
+			_exc137 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc116.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := _exc137.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-				_write_err115 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
+				_write_err136 = thrift.WrapTException(err2)
 			}
-			if _write_err115 != nil {
-				return false, thrift.WrapTException(_write_err115)
+			if _write_err136 != nil {
+				return false, thrift.WrapTException(_write_err136)
 			}
 			return true, err
 		}
@@ -8112,19 +9115,19 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err115 == nil && err2 != nil {
-		_write_err115 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
+		_write_err136 = thrift.WrapTException(err2)
 	}
-	if _write_err115 != nil {
-		return false, thrift.WrapTException(_write_err115)
+	if _write_err136 != nil {
+		return false, thrift.WrapTException(_write_err136)
 	}
 	return true, err
 }
@@ -8134,7 +9137,7 @@ type snowflakedProcessorReadRing struct {
 }
 
 func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err117 error
+	var _write_err138 error
 	args := SnowflakedReadRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8188,21 +9191,21 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc118 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
+			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc118.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-				_write_err117 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
+				_write_err138 = thrift.WrapTException(err2)
 			}
-			if _write_err117 != nil {
-				return false, thrift.WrapTException(_write_err117)
+			if _write_err138 != nil {
+				return false, thrift.WrapTException(_write_err138)
 			}
 			return true, err
 		}
@@ -8211,19 +9214,19 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err117 == nil && err2 != nil {
-		_write_err117 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
+		_write_err138 = thrift.WrapTException(err2)
 	}
-	if _write_err117 != nil {
-		return false, thrift.WrapTException(_write_err117)
+	if _write_err138 != nil {
+		return false, thrift.WrapTException(_write_err138)
 	}
 	return true, err
 }
@@ -8233,7 +9236,7 @@ type snowflakedProcessorGetRingPoints struct {
 }
 
 func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err119 error
+	var _write_err140 error
 	args := SnowflakedGetRingPointsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8287,21 +9290,21 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc120 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
+			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc120.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-				_write_err119 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
+				_write_err140 = thrift.WrapTException(err2)
 			}
-			if _write_err119 != nil {
-				return false, thrift.WrapTException(_write_err119)
+			if _write_err140 != nil {
+				return false, thrift.WrapTException(_write_err140)
 			}
 			return true, err
 		}
@@ -8310,19 +9313,19 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.REPLY, seqId); err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err119 == nil && err2 != nil {
-		_write_err119 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
+		_write_err140 = thrift.WrapTException(err2)
 	}
-	if _write_err119 != nil {
-		return false, thrift.WrapTException(_write_err119)
+	if _write_err140 != nil {
+		return false, thrift.WrapTException(_write_err140)
 	}
 	return true, err
 }
@@ -8332,7 +9335,7 @@ type snowflakedProcessorListRings struct {
 }
 
 func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err121 error
+	var _write_err142 error
 	args := SnowflakedListRingsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8382,21 +9385,21 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc122 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
+			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc122.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-				_write_err121 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
+				_write_err142 = thrift.WrapTException(err2)
 			}
-			if _write_err121 != nil {
-				return false, thrift.WrapTException(_write_err121)
+			if _write_err142 != nil {
+				return false, thrift.WrapTException(_write_err142)
 			}
 			return true, err
 		}
@@ -8405,19 +9408,19 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.REPLY, seqId); err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err121 == nil && err2 != nil {
-		_write_err121 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
+		_write_err142 = thrift.WrapTException(err2)
 	}
-	if _write_err121 != nil {
-		return false, thrift.WrapTException(_write_err121)
+	if _write_err142 != nil {
+		return false, thrift.WrapTException(_write_err142)
 	}
 	return true, err
 }
@@ -8427,7 +9430,7 @@ type snowflakedProcessorListQuotas struct {
 }
 
 func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err123 error
+	var _write_err144 error
 	args := SnowflakedListQuotasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8477,21 +9480,21 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc124 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
+			_exc145 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc124.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := _exc145.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
-				_write_err123 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
+				_write_err144 = thrift.WrapTException(err2)
 			}
-			if _write_err123 != nil {
-				return false, thrift.WrapTException(_write_err123)
+			if _write_err144 != nil {
+				return false, thrift.WrapTException(_write_err144)
 			}
 			return true, err
 		}
@@ -8500,19 +9503,316 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.REPLY, seqId); err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err123 == nil && err2 != nil {
-		_write_err123 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
+		_write_err144 = thrift.WrapTException(err2)
 	}
-	if _write_err123 != nil {
-		return false, thrift.WrapTException(_write_err123)
+	if _write_err144 != nil {
+		return false, thrift.WrapTException(_write_err144)
+	}
+	return true, err
+}
+
+type snowflakedProcessorGetCounterIds struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err146 error
+	args := SnowflakedGetCounterIdsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedGetCounterIdsResult{}
+	if retval, err2 := p.handler.GetCounterIds(ctx, args.Useragent, args.Counter, args.Count); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidUserAgentError:
+			result.BadAgent = v
+		case *NotFound:
+			result.NotFound = v
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *Unavailable:
+			result.Unavailable = v
+		case *RateLimited:
+			result.Limited = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc147 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter_ids: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc147.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
+				_write_err146 = thrift.WrapTException(err2)
+			}
+			if _write_err146 != nil {
+				return false, thrift.WrapTException(_write_err146)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.REPLY, seqId); err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
+		_write_err146 = thrift.WrapTException(err2)
+	}
+	if _write_err146 != nil {
+		return false, thrift.WrapTException(_write_err146)
+	}
+	return true, err
+}
+
+type snowflakedProcessorGetCounter struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err148 error
+	args := SnowflakedGetCounterArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "get_counter", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedGetCounterResult{}
+	if retval, err2 := p.handler.GetCounter(ctx, args.Name); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+				_write_err148 = thrift.WrapTException(err2)
+			}
+			if _write_err148 != nil {
+				return false, thrift.WrapTException(_write_err148)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.REPLY, seqId); err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
+		_write_err148 = thrift.WrapTException(err2)
+	}
+	if _write_err148 != nil {
+		return false, thrift.WrapTException(_write_err148)
+	}
+	return true, err
+}
+
+type snowflakedProcessorListCounters struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err150 error
+	args := SnowflakedListCountersArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "list_counters", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedListCountersResult{}
+	if retval, err2 := p.handler.ListCounters(ctx, args.After); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_counters: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
+			}
+			if _write_err150 != nil {
+				return false, thrift.WrapTException(_write_err150)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.REPLY, seqId); err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
+	}
+	if _write_err150 != nil {
+		return false, thrift.WrapTException(_write_err150)
 	}
 	return true, err
 }
@@ -8522,7 +9822,7 @@ type snowflakedProcessorPutRing struct {
 }
 
 func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err125 error
+	var _write_err152 error
 	args := SnowflakedPutRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8578,21 +9878,21 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc126 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
+			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc126.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
-				_write_err125 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if _write_err125 != nil {
-				return false, thrift.WrapTException(_write_err125)
+			if _write_err152 != nil {
+				return false, thrift.WrapTException(_write_err152)
 			}
 			return true, err
 		}
@@ -8601,19 +9901,19 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err125 == nil && err2 != nil {
-		_write_err125 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if _write_err125 != nil {
-		return false, thrift.WrapTException(_write_err125)
+	if _write_err152 != nil {
+		return false, thrift.WrapTException(_write_err152)
 	}
 	return true, err
 }
@@ -8623,7 +9923,7 @@ type snowflakedProcessorDeleteRing struct {
 }
 
 func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err127 error
+	var _write_err154 error
 	args := SnowflakedDeleteRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8681,40 +9981,40 @@ func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc128 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
+			_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc128.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
-				_write_err127 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+				_write_err154 = thrift.WrapTException(err2)
 			}
-			if _write_err127 != nil {
-				return false, thrift.WrapTException(_write_err127)
+			if _write_err154 != nil {
+				return false, thrift.WrapTException(_write_err154)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err127 == nil && err2 != nil {
-		_write_err127 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if _write_err127 != nil {
-		return false, thrift.WrapTException(_write_err127)
+	if _write_err154 != nil {
+		return false, thrift.WrapTException(_write_err154)
 	}
 	return true, err
 }
@@ -8724,7 +10024,7 @@ type snowflakedProcessorAddRingNodes struct {
 }
 
 func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err129 error
+	var _write_err156 error
 	args := SnowflakedAddRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8782,21 +10082,21 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc130 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
+			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc130.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
-				_write_err129 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if _write_err129 != nil {
-				return false, thrift.WrapTException(_write_err129)
+			if _write_err156 != nil {
+				return false, thrift.WrapTException(_write_err156)
 			}
 			return true, err
 		}
@@ -8805,19 +10105,19 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err129 == nil && err2 != nil {
-		_write_err129 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if _write_err129 != nil {
-		return false, thrift.WrapTException(_write_err129)
+	if _write_err156 != nil {
+		return false, thrift.WrapTException(_write_err156)
 	}
 	return true, err
 }
@@ -8827,7 +10127,7 @@ type snowflakedProcessorRemoveRingNodes struct {
 }
 
 func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err131 error
+	var _write_err158 error
 	args := SnowflakedRemoveRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8885,21 +10185,21 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc132 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
+			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc132.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
-				_write_err131 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if _write_err131 != nil {
-				return false, thrift.WrapTException(_write_err131)
+			if _write_err158 != nil {
+				return false, thrift.WrapTException(_write_err158)
 			}
 			return true, err
 		}
@@ -8908,19 +10208,19 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err131 == nil && err2 != nil {
-		_write_err131 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if _write_err131 != nil {
-		return false, thrift.WrapTException(_write_err131)
+	if _write_err158 != nil {
+		return false, thrift.WrapTException(_write_err158)
 	}
 	return true, err
 }
@@ -8930,7 +10230,7 @@ type snowflakedProcessorChangeRing struct {
 }
 
 func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err133 error
+	var _write_err160 error
 	args := SnowflakedChangeRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8988,21 +10288,21 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc134 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
+			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc134.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
-				_write_err133 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if _write_err133 != nil {
-				return false, thrift.WrapTException(_write_err133)
+			if _write_err160 != nil {
+				return false, thrift.WrapTException(_write_err160)
 			}
 			return true, err
 		}
@@ -9011,19 +10311,19 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err133 == nil && err2 != nil {
-		_write_err133 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if _write_err133 != nil {
-		return false, thrift.WrapTException(_write_err133)
+	if _write_err160 != nil {
+		return false, thrift.WrapTException(_write_err160)
 	}
 	return true, err
 }
@@ -9033,7 +10333,7 @@ type snowflakedProcessorPutQuota struct {
 }
 
 func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err135 error
+	var _write_err162 error
 	args := SnowflakedPutQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9087,21 +10387,21 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc136 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
+			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc136.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
-				_write_err135 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if _write_err135 != nil {
-				return false, thrift.WrapTException(_write_err135)
+			if _write_err162 != nil {
+				return false, thrift.WrapTException(_write_err162)
 			}
 			return true, err
 		}
@@ -9110,19 +10410,19 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err135 == nil && err2 != nil {
-		_write_err135 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if _write_err135 != nil {
-		return false, thrift.WrapTException(_write_err135)
+	if _write_err162 != nil {
+		return false, thrift.WrapTException(_write_err162)
 	}
 	return true, err
 }
@@ -9132,7 +10432,7 @@ type snowflakedProcessorDeleteQuota struct {
 }
 
 func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err137 error
+	var _write_err164 error
 	args := SnowflakedDeleteQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9188,40 +10488,341 @@ func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc138 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
+			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc138.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
-				_write_err137 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if _write_err137 != nil {
-				return false, thrift.WrapTException(_write_err137)
+			if _write_err164 != nil {
+				return false, thrift.WrapTException(_write_err164)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err137 == nil && err2 != nil {
-		_write_err137 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if _write_err137 != nil {
-		return false, thrift.WrapTException(_write_err137)
+	if _write_err164 != nil {
+		return false, thrift.WrapTException(_write_err164)
+	}
+	return true, err
+}
+
+type snowflakedProcessorCreateCounter struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err166 error
+	args := SnowflakedCreateCounterArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "create_counter", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedCreateCounterResult{}
+	if retval, err2 := p.handler.CreateCounter(ctx, args.Token, args.Counter); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *Conflict:
+			result.Conflict = v
+		case *Unauthorized:
+			result.Denied = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create_counter: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
+			}
+			if _write_err166 != nil {
+				return false, thrift.WrapTException(_write_err166)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.REPLY, seqId); err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if _write_err166 != nil {
+		return false, thrift.WrapTException(_write_err166)
+	}
+	return true, err
+}
+
+type snowflakedProcessorRaiseCounter struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err168 error
+	args := SnowflakedRaiseCounterArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "raise_counter", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedRaiseCounterResult{}
+	if retval, err2 := p.handler.RaiseCounter(ctx, args.Token, args.Name, args.Least); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unauthorized:
+			result.Denied = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing raise_counter: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
+			}
+			if _write_err168 != nil {
+				return false, thrift.WrapTException(_write_err168)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.REPLY, seqId); err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
+	}
+	if _write_err168 != nil {
+		return false, thrift.WrapTException(_write_err168)
+	}
+	return true, err
+}
+
+type snowflakedProcessorDeleteCounter struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorDeleteCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err170 error
+	args := SnowflakedDeleteCounterArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "delete_counter", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedDeleteCounterResult{}
+	if err2 := p.handler.DeleteCounter(ctx, args.Token, args.Name); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *NotFound:
+			result.NotFound = v
+		case *Unauthorized:
+			result.Denied = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_counter: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
+			}
+			if _write_err170 != nil {
+				return false, thrift.WrapTException(_write_err170)
+			}
+			return true, err
+		}
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.REPLY, seqId); err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
+	}
+	if _write_err170 != nil {
+		return false, thrift.WrapTException(_write_err170)
 	}
 	return true, err
 }
@@ -9231,7 +10832,7 @@ type snowflakedProcessorTraceID struct {
 }
 
 func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err139 error
+	var _write_err172 error
 	args := SnowflakedTraceIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9285,21 +10886,21 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc140 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
+			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc140.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
-				_write_err139 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if _write_err139 != nil {
-				return false, thrift.WrapTException(_write_err139)
+			if _write_err172 != nil {
+				return false, thrift.WrapTException(_write_err172)
 			}
 			return true, err
 		}
@@ -9308,19 +10909,19 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err139 == nil && err2 != nil {
-		_write_err139 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if _write_err139 != nil {
-		return false, thrift.WrapTException(_write_err139)
+	if _write_err172 != nil {
+		return false, thrift.WrapTException(_write_err172)
 	}
 	return true, err
 }
@@ -9330,7 +10931,7 @@ type snowflakedProcessorReadLedger struct {
 }
 
 func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err141 error
+	var _write_err174 error
 	args := SnowflakedReadLedgerArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9384,21 +10985,21 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc142 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc142.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
-				_write_err141 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err141 != nil {
-				return false, thrift.WrapTException(_write_err141)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -9407,19 +11008,19 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.REPLY, seqId); err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err141 == nil && err2 != nil {
-		_write_err141 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err141 != nil {
-		return false, thrift.WrapTException(_write_err141)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -9757,13 +11358,13 @@ func (p *SnowflakedGetIdsResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem143 int64
+		var _elem176 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem143 = v
+			_elem176 = v
 		}
-		p.Success = append(p.Success, _elem143)
+		p.Success = append(p.Success, _elem176)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -10860,13 +12461,13 @@ func (p *SnowflakedLookupManyArgs) ReadField2(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem144 string
+		var _elem177 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem144 = v
+			_elem177 = v
 		}
-		p.Keys = append(p.Keys, _elem144)
+		p.Keys = append(p.Keys, _elem177)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11077,13 +12678,13 @@ func (p *SnowflakedLookupManyResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem145 string
+		var _elem178 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem145 = v
+			_elem178 = v
 		}
-		p.Success = append(p.Success, _elem145)
+		p.Success = append(p.Success, _elem178)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -11539,13 +13140,13 @@ func (p *SnowflakedLookupReplicasResult) ReadField0(ctx context.Context, iprot t
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem146 string
+		var _elem179 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem146 = v
+			_elem179 = v
 		}
-		p.Success = append(p.Success, _elem146)
+		p.Success = append(p.Success, _elem179)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12990,13 +14591,13 @@ func (p *SnowflakedListRingsResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem147 string
+		var _elem180 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem147 = v
+			_elem180 = v
 		}
-		p.Success = append(p.Success, _elem147)
+		p.Success = append(p.Success, _elem180)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13224,11 +14825,11 @@ func (p *SnowflakedListQuotasResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]*Quota, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem148 := &Quota{}
-		if err := _elem148.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem148), err)
+		_elem181 := &Quota{}
+		if err := _elem181.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem181), err)
 		}
-		p.Success = append(p.Success, _elem148)
+		p.Success = append(p.Success, _elem181)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13308,6 +14909,1207 @@ func (p *SnowflakedListQuotasResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SnowflakedListQuotasResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Useragent
+//   - Counter
+//   - Count
+type SnowflakedGetCounterIdsArgs struct {
+	Useragent string `thrift:"useragent,1" db:"useragent" json:"useragent"`
+	Counter   string `thrift:"counter,2" db:"counter" json:"counter"`
+	Count     int32  `thrift:"count,3" db:"count" json:"count"`
+}
+
+func NewSnowflakedGetCounterIdsArgs() *SnowflakedGetCounterIdsArgs {
+	return &SnowflakedGetCounterIdsArgs{}
+}
+
+func (p *SnowflakedGetCounterIdsArgs) GetUseragent() string {
+	return p.Useragent
+}
+
+func (p *SnowflakedGetCounterIdsArgs) GetCounter() string {
+	return p.Counter
+}
+
+func (p *SnowflakedGetCounterIdsArgs) GetCount() int32 {
+	return p.Count
+}
+func (p *SnowflakedGetCounterIdsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Useragent = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Counter = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Count = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_counter_ids_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "useragent", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:useragent: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Useragent)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.useragent (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:useragent: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "counter", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:counter: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Counter)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.counter (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:counter: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "count", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:count: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Count)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.count (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:count: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetCounterIdsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadAgent
+//   - NotFound
+//   - BadRequest
+//   - Unavailable
+//   - Limited
+type SnowflakedGetCounterIdsResult struct {
+	Success     []int64                `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadAgent    *InvalidUserAgentError `thrift:"bad_agent,1" db:"bad_agent" json:"bad_agent,omitempty"`
+	NotFound    *NotFound              `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	BadRequest  *InvalidRequest        `thrift:"bad_request,3" db:"bad_request" json:"bad_request,omitempty"`
+	Unavailable *Unavailable           `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+	Limited     *RateLimited           `thrift:"limited,5" db:"limited" json:"limited,omitempty"`
+}
+
+func NewSnowflakedGetCounterIdsResult() *SnowflakedGetCounterIdsResult {
+	return &SnowflakedGetCounterIdsResult{}
+}
+
+var SnowflakedGetCounterIdsResult_Success_DEFAULT []int64
+
+func (p *SnowflakedGetCounterIdsResult) GetSuccess() []int64 {
+	return p.Success
+}
+
+var SnowflakedGetCounterIdsResult_BadAgent_DEFAULT *InvalidUserAgentError
+
+func (p *SnowflakedGetCounterIdsResult) GetBadAgent() *InvalidUserAgentError {
+	if !p.IsSetBadAgent() {
+		return SnowflakedGetCounterIdsResult_BadAgent_DEFAULT
+	}
+	return p.BadAgent
+}
+
+var SnowflakedGetCounterIdsResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedGetCounterIdsResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedGetCounterIdsResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedGetCounterIdsResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedGetCounterIdsResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedGetCounterIdsResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedGetCounterIdsResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedGetCounterIdsResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedGetCounterIdsResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+
+var SnowflakedGetCounterIdsResult_Limited_DEFAULT *RateLimited
+
+func (p *SnowflakedGetCounterIdsResult) GetLimited() *RateLimited {
+	if !p.IsSetLimited() {
+		return SnowflakedGetCounterIdsResult_Limited_DEFAULT
+	}
+	return p.Limited
+}
+func (p *SnowflakedGetCounterIdsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) IsSetBadAgent() bool {
+	return p.BadAgent != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) IsSetLimited() bool {
+	return p.Limited != nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		var _elem182 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem182 = v
+		}
+		p.Success = append(p.Success, _elem182)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadAgent = &InvalidUserAgentError{}
+	if err := p.BadAgent.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadAgent), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Limited = &RateLimited{}
+	if err := p.Limited.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Limited), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_counter_ids_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadAgent() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_agent", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_agent: ", p), err)
+		}
+		if err := p.BadAgent.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadAgent), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_agent: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetLimited() {
+		if err := oprot.WriteFieldBegin(ctx, "limited", thrift.STRUCT, 5); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:limited: ", p), err)
+		}
+		if err := p.Limited.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Limited), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 5:limited: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterIdsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetCounterIdsResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+type SnowflakedGetCounterArgs struct {
+	Name string `thrift:"name,1" db:"name" json:"name"`
+}
+
+func NewSnowflakedGetCounterArgs() *SnowflakedGetCounterArgs {
+	return &SnowflakedGetCounterArgs{}
+}
+
+func (p *SnowflakedGetCounterArgs) GetName() string {
+	return p.Name
+}
+func (p *SnowflakedGetCounterArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_counter_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetCounterArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - NotFound
+//   - Unavailable
+type SnowflakedGetCounterResult struct {
+	Success     *Counter        `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedGetCounterResult() *SnowflakedGetCounterResult {
+	return &SnowflakedGetCounterResult{}
+}
+
+var SnowflakedGetCounterResult_Success_DEFAULT *Counter
+
+func (p *SnowflakedGetCounterResult) GetSuccess() *Counter {
+	if !p.IsSetSuccess() {
+		return SnowflakedGetCounterResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedGetCounterResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedGetCounterResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedGetCounterResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedGetCounterResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedGetCounterResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedGetCounterResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedGetCounterResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedGetCounterResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedGetCounterResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedGetCounterResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedGetCounterResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedGetCounterResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedGetCounterResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedGetCounterResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Counter{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_counter_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetCounterResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetCounterResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetCounterResult(%+v)", *p)
+}
+
+// Attributes:
+//   - After
+type SnowflakedListCountersArgs struct {
+	After string `thrift:"after,1" db:"after" json:"after"`
+}
+
+func NewSnowflakedListCountersArgs() *SnowflakedListCountersArgs {
+	return &SnowflakedListCountersArgs{}
+}
+
+func (p *SnowflakedListCountersArgs) GetAfter() string {
+	return p.After
+}
+func (p *SnowflakedListCountersArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.After = v
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "list_counters_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "after", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:after: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.After)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.after (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:after: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedListCountersArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedListCountersArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - Unavailable
+type SnowflakedListCountersResult struct {
+	Success     []*Counter   `thrift:"success,0" db:"success" json:"success,omitempty"`
+	Unavailable *Unavailable `thrift:"unavailable,1" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedListCountersResult() *SnowflakedListCountersResult {
+	return &SnowflakedListCountersResult{}
+}
+
+var SnowflakedListCountersResult_Success_DEFAULT []*Counter
+
+func (p *SnowflakedListCountersResult) GetSuccess() []*Counter {
+	return p.Success
+}
+
+var SnowflakedListCountersResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedListCountersResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedListCountersResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedListCountersResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedListCountersResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedListCountersResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*Counter, 0, size)
+	p.Success = tSlice
+	for i := 0; i < size; i++ {
+		_elem183 := &Counter{}
+		if err := _elem183.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem183), err)
+		}
+		p.Success = append(p.Success, _elem183)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "list_counters_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedListCountersResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.LIST, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Success)); err != nil {
+			return thrift.PrependError("error writing list begin: ", err)
+		}
+		for _, v := range p.Success {
+			if err := v.Write(ctx, oprot); err != nil {
+				return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+			}
+		}
+		if err := oprot.WriteListEnd(ctx); err != nil {
+			return thrift.PrependError("error writing list end: ", err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedListCountersResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedListCountersResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedListCountersResult(%+v)", *p)
 }
 
 // Attributes:
@@ -14375,11 +17177,11 @@ func (p *SnowflakedAddRingNodesArgs) ReadField3(ctx context.Context, iprot thrif
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem149 := &RingNode{}
-		if err := _elem149.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem149), err)
+		_elem184 := &RingNode{}
+		if err := _elem184.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem184), err)
 		}
-		p.Nodes = append(p.Nodes, _elem149)
+		p.Nodes = append(p.Nodes, _elem184)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14939,13 +17741,13 @@ func (p *SnowflakedRemoveRingNodesArgs) ReadField3(ctx context.Context, iprot th
 	tSlice := make([]string, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem150 string
+		var _elem185 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem150 = v
+			_elem185 = v
 		}
-		p.Nodes = append(p.Nodes, _elem150)
+		p.Nodes = append(p.Nodes, _elem185)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16800,6 +19602,1371 @@ func (p *SnowflakedDeleteQuotaResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SnowflakedDeleteQuotaResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Token
+//   - Counter
+type SnowflakedCreateCounterArgs struct {
+	Token   string   `thrift:"token,1" db:"token" json:"token"`
+	Counter *Counter `thrift:"counter,2" db:"counter" json:"counter"`
+}
+
+func NewSnowflakedCreateCounterArgs() *SnowflakedCreateCounterArgs {
+	return &SnowflakedCreateCounterArgs{}
+}
+
+func (p *SnowflakedCreateCounterArgs) GetToken() string {
+	return p.Token
+}
+
+var SnowflakedCreateCounterArgs_Counter_DEFAULT *Counter
+
+func (p *SnowflakedCreateCounterArgs) GetCounter() *Counter {
+	if !p.IsSetCounter() {
+		return SnowflakedCreateCounterArgs_Counter_DEFAULT
+	}
+	return p.Counter
+}
+func (p *SnowflakedCreateCounterArgs) IsSetCounter() bool {
+	return p.Counter != nil
+}
+
+func (p *SnowflakedCreateCounterArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Token = v
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Counter = &Counter{}
+	if err := p.Counter.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Counter), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "create_counter_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "token", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:token: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Token)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.token (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:token: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "counter", thrift.STRUCT, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:counter: ", p), err)
+	}
+	if err := p.Counter.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Counter), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:counter: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedCreateCounterArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - Conflict
+//   - Denied
+//   - Unavailable
+type SnowflakedCreateCounterResult struct {
+	Success     *Counter        `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	Conflict    *Conflict       `thrift:"conflict,2" db:"conflict" json:"conflict,omitempty"`
+	Denied      *Unauthorized   `thrift:"denied,3" db:"denied" json:"denied,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedCreateCounterResult() *SnowflakedCreateCounterResult {
+	return &SnowflakedCreateCounterResult{}
+}
+
+var SnowflakedCreateCounterResult_Success_DEFAULT *Counter
+
+func (p *SnowflakedCreateCounterResult) GetSuccess() *Counter {
+	if !p.IsSetSuccess() {
+		return SnowflakedCreateCounterResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedCreateCounterResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedCreateCounterResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedCreateCounterResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedCreateCounterResult_Conflict_DEFAULT *Conflict
+
+func (p *SnowflakedCreateCounterResult) GetConflict() *Conflict {
+	if !p.IsSetConflict() {
+		return SnowflakedCreateCounterResult_Conflict_DEFAULT
+	}
+	return p.Conflict
+}
+
+var SnowflakedCreateCounterResult_Denied_DEFAULT *Unauthorized
+
+func (p *SnowflakedCreateCounterResult) GetDenied() *Unauthorized {
+	if !p.IsSetDenied() {
+		return SnowflakedCreateCounterResult_Denied_DEFAULT
+	}
+	return p.Denied
+}
+
+var SnowflakedCreateCounterResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedCreateCounterResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedCreateCounterResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedCreateCounterResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedCreateCounterResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedCreateCounterResult) IsSetConflict() bool {
+	return p.Conflict != nil
+}
+
+func (p *SnowflakedCreateCounterResult) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
+func (p *SnowflakedCreateCounterResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedCreateCounterResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Counter{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Conflict = &Conflict{}
+	if err := p.Conflict.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Conflict), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Denied = &Unauthorized{}
+	if err := p.Denied.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Denied), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "create_counter_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedCreateCounterResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetConflict() {
+		if err := oprot.WriteFieldBegin(ctx, "conflict", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:conflict: ", p), err)
+		}
+		if err := p.Conflict.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Conflict), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:conflict: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:denied: ", p), err)
+		}
+		if err := p.Denied.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Denied), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:denied: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedCreateCounterResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedCreateCounterResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Token
+//   - Name
+//   - Least
+type SnowflakedRaiseCounterArgs struct {
+	Token string        `thrift:"token,1" db:"token" json:"token"`
+	Name  string        `thrift:"name,2" db:"name" json:"name"`
+	Least *CounterRaise `thrift:"least,3" db:"least" json:"least"`
+}
+
+func NewSnowflakedRaiseCounterArgs() *SnowflakedRaiseCounterArgs {
+	return &SnowflakedRaiseCounterArgs{}
+}
+
+func (p *SnowflakedRaiseCounterArgs) GetToken() string {
+	return p.Token
+}
+
+func (p *SnowflakedRaiseCounterArgs) GetName() string {
+	return p.Name
+}
+
+var SnowflakedRaiseCounterArgs_Least_DEFAULT *CounterRaise
+
+func (p *SnowflakedRaiseCounterArgs) GetLeast() *CounterRaise {
+	if !p.IsSetLeast() {
+		return SnowflakedRaiseCounterArgs_Least_DEFAULT
+	}
+	return p.Least
+}
+func (p *SnowflakedRaiseCounterArgs) IsSetLeast() bool {
+	return p.Least != nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Token = v
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Least = &CounterRaise{}
+	if err := p.Least.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Least), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "raise_counter_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "token", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:token: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Token)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.token (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:token: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterArgs) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "least", thrift.STRUCT, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:least: ", p), err)
+	}
+	if err := p.Least.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Least), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:least: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedRaiseCounterArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - NotFound
+//   - Denied
+//   - Unavailable
+type SnowflakedRaiseCounterResult struct {
+	Success     *Counter        `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Denied      *Unauthorized   `thrift:"denied,3" db:"denied" json:"denied,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedRaiseCounterResult() *SnowflakedRaiseCounterResult {
+	return &SnowflakedRaiseCounterResult{}
+}
+
+var SnowflakedRaiseCounterResult_Success_DEFAULT *Counter
+
+func (p *SnowflakedRaiseCounterResult) GetSuccess() *Counter {
+	if !p.IsSetSuccess() {
+		return SnowflakedRaiseCounterResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedRaiseCounterResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedRaiseCounterResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedRaiseCounterResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedRaiseCounterResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedRaiseCounterResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedRaiseCounterResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedRaiseCounterResult_Denied_DEFAULT *Unauthorized
+
+func (p *SnowflakedRaiseCounterResult) GetDenied() *Unauthorized {
+	if !p.IsSetDenied() {
+		return SnowflakedRaiseCounterResult_Denied_DEFAULT
+	}
+	return p.Denied
+}
+
+var SnowflakedRaiseCounterResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedRaiseCounterResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedRaiseCounterResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedRaiseCounterResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedRaiseCounterResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedRaiseCounterResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedRaiseCounterResult) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
+func (p *SnowflakedRaiseCounterResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedRaiseCounterResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Counter{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Denied = &Unauthorized{}
+	if err := p.Denied.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Denied), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "raise_counter_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedRaiseCounterResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:denied: ", p), err)
+		}
+		if err := p.Denied.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Denied), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:denied: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedRaiseCounterResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedRaiseCounterResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Token
+//   - Name
+type SnowflakedDeleteCounterArgs struct {
+	Token string `thrift:"token,1" db:"token" json:"token"`
+	Name  string `thrift:"name,2" db:"name" json:"name"`
+}
+
+func NewSnowflakedDeleteCounterArgs() *SnowflakedDeleteCounterArgs {
+	return &SnowflakedDeleteCounterArgs{}
+}
+
+func (p *SnowflakedDeleteCounterArgs) GetToken() string {
+	return p.Token
+}
+
+func (p *SnowflakedDeleteCounterArgs) GetName() string {
+	return p.Name
+}
+func (p *SnowflakedDeleteCounterArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Token = v
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "delete_counter_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "token", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:token: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Token)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.token (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:token: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:name: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedDeleteCounterArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - BadRequest
+//   - NotFound
+//   - Denied
+//   - Unavailable
+type SnowflakedDeleteCounterResult struct {
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	NotFound    *NotFound       `thrift:"not_found,2" db:"not_found" json:"not_found,omitempty"`
+	Denied      *Unauthorized   `thrift:"denied,3" db:"denied" json:"denied,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,4" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedDeleteCounterResult() *SnowflakedDeleteCounterResult {
+	return &SnowflakedDeleteCounterResult{}
+}
+
+var SnowflakedDeleteCounterResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedDeleteCounterResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedDeleteCounterResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedDeleteCounterResult_NotFound_DEFAULT *NotFound
+
+func (p *SnowflakedDeleteCounterResult) GetNotFound() *NotFound {
+	if !p.IsSetNotFound() {
+		return SnowflakedDeleteCounterResult_NotFound_DEFAULT
+	}
+	return p.NotFound
+}
+
+var SnowflakedDeleteCounterResult_Denied_DEFAULT *Unauthorized
+
+func (p *SnowflakedDeleteCounterResult) GetDenied() *Unauthorized {
+	if !p.IsSetDenied() {
+		return SnowflakedDeleteCounterResult_Denied_DEFAULT
+	}
+	return p.Denied
+}
+
+var SnowflakedDeleteCounterResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedDeleteCounterResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedDeleteCounterResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedDeleteCounterResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedDeleteCounterResult) IsSetNotFound() bool {
+	return p.NotFound != nil
+}
+
+func (p *SnowflakedDeleteCounterResult) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
+func (p *SnowflakedDeleteCounterResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedDeleteCounterResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.NotFound = &NotFound{}
+	if err := p.NotFound.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.NotFound), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Denied = &Unauthorized{}
+	if err := p.Denied.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Denied), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "delete_counter_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedDeleteCounterResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetNotFound() {
+		if err := oprot.WriteFieldBegin(ctx, "not_found", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:not_found: ", p), err)
+		}
+		if err := p.NotFound.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.NotFound), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:not_found: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:denied: ", p), err)
+		}
+		if err := p.Denied.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Denied), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:denied: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterResult) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 4); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 4:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedDeleteCounterResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedDeleteCounterResult(%+v)", *p)
 }
 
 // Attributes:

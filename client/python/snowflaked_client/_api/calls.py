@@ -21,7 +21,7 @@ from snowflaked_client._common.wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY, WireError
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._values import IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
+from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
 from snowflaked_client.errors import InvalidRequest, Unauthorized
 
 T = TypeVar("T")
@@ -92,6 +92,13 @@ def _call(method: str, shape: Any, *, changes: bool = False, **arguments: object
     return Call(method.encode(), encode(FRAMED_BINARY, struct), shape, changes=changes, values=values)
 
 
+def _batch_size(count: int) -> int:
+    count = integer("count", count, 32)
+    if not 0 < count <= MAX_BATCH:
+        raise InvalidRequest(f"count must be from 1 to {MAX_BATCH:,}, not {count:,}.", MAX_BATCH)
+    return count
+
+
 class Calls:
     """Checks and encodes the calls of one caller. Each method serves the clients' method of that name."""
 
@@ -108,9 +115,7 @@ class Calls:
 
     def get_ids(self, count: int) -> Call[list[int]]:
         """Builds the request for `count` IDs."""
-        count = integer("count", count, 32)
-        if not 0 < count <= MAX_BATCH:
-            raise InvalidRequest(f"count must be from 1 to {MAX_BATCH:,}, not {count:,}.", MAX_BATCH)
+        count = _batch_size(count)
         body = self._agent_field + b"\x08\0\x02" + count.to_bytes(4, "big") + b"\0"
         return Call(b"get_ids", body, list[int], partial(match_ids, count), ids=count)
 
@@ -233,6 +238,32 @@ class Calls:
     def delete_quota(self, useragent: str) -> Call[None]:
         """Builds the request to delete a stored quota."""
         return self._admin("delete_quota", None, useragent=useragent)
+
+    def get_counter_ids(self, counter: str, count: int) -> Call[list[int]]:
+        """Builds the request for `count` numbers of a counter."""
+        count, name = _batch_size(count), _text_field(2, utf8("counter", counter))
+        body = self._agent_field + name + b"\x08\0\x03" + count.to_bytes(4, "big") + b"\0"
+        return Call(b"get_counter_ids", body, list[int], partial(match_ids, count))
+
+    def get_counter(self, name: str) -> Call[Counter]:
+        """Builds the request for a counter's settings."""
+        return _call("get_counter", Counter, name=name)
+
+    def list_counters(self, after: str) -> Call[list[Counter]]:
+        """Builds the request for a page of the counters."""
+        return _call("list_counters", list[Counter], after=after)
+
+    def create_counter(self, name: str, **settings: int | None) -> Call[Counter]:
+        """Builds the request to create a counter."""
+        return self._admin("create_counter", Counter, counter={"name": name, **given(**settings)})
+
+    def raise_counter(self, name: str, **least: int | None) -> Call[Counter]:
+        """Builds the request to raise a counter."""
+        return self._admin("raise_counter", Counter, name=name, least=given(**least))
+
+    def delete_counter(self, name: str) -> Call[None]:
+        """Builds the request to delete a counter."""
+        return self._admin("delete_counter", None, name=name)
 
     def trace_id(self, id: int) -> Call[Trace]:
         """Builds the request to look an ID up in the ledger."""

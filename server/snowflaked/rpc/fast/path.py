@@ -6,6 +6,7 @@ from time import monotonic
 from typing import TypeVar
 
 from snowflaked.base.counts import Durations
+from snowflaked.rpc.fast.counter import BinaryCounter, TakeNumbers
 from snowflaked.rpc.fast.get_id import BinaryGetId, CompactGetId, IdSource
 from snowflaked.rpc.fast.lookup import BinaryLookup
 from snowflaked.rpc.fast.pattern import CallPattern, Pattern
@@ -19,10 +20,13 @@ P = TypeVar("P", bound=Pattern)
 class FastPath:
     """Makes and keeps a pattern for each method and dialect, and counts their calls."""
 
-    def __init__(self, ids: IdSource, lookup: Callable[[str, str], str]) -> None:
+    def __init__(
+        self, ids: IdSource, lookup: Callable[[str, str], str], take_numbers: TakeNumbers = lambda *_: 0
+    ) -> None:
         self.latency = Durations()
         self._ids = ids
         self._lookup = lookup
+        self._take_numbers = take_numbers
         self._patterns: dict[tuple[Dialect, bytes], CallPattern] = {}
         self._all: list[Pattern] = []
         self._timed_calls = 0
@@ -38,6 +42,8 @@ class FastPath:
                 )
             elif method == b"lookup" and not dialect.compact:
                 self._patterns[key] = self.add(BinaryLookup(*key, self._lookup))
+            elif method == b"get_counter_ids" and not dialect.compact:
+                self._patterns[key] = self.add(BinaryCounter(*key, self._take_numbers))
         return self._patterns.get(key)
 
     def add(self, pattern: P) -> P:

@@ -15,7 +15,7 @@ from snowflaked.rpc.http.responses import JSON, TEXT, json_line
 from snowflaked.rpc.http.routes import GET, Call, Route
 from snowflaked.rpc.id_lists import IdList
 from snowflaked_client._common.useragent import check_useragent
-from snowflaked_client.errors import NotFound, Unavailable
+from snowflaked_client.errors import Unavailable
 
 DEFAULT_USERAGENT = "http"
 LEAF_METHODS = (*GET, b"POST")
@@ -38,7 +38,6 @@ class IdRoutes:
             Route("/v1/decode/ID", self._decode, "decode_id"),
             Route("/api/snowflake/get/KEY", self._leaf_id, "get_id", LEAF_METHODS),
             Route("/decodeSnowflakeId", self._leaf_decode, "decode_id", LEAF_METHODS),
-            Route("/api/segment/get/KEY", _no_segments, methods=LEAF_METHODS, listed=False),
         ]
 
     def _id(self, request: Request) -> Call:
@@ -101,10 +100,6 @@ def leaf_useragent(key: str) -> str:
         return f"leaf-{encoded.hex() if len(encoded) <= 60 else hashlib.sha256(encoded).hexdigest()}"
     name = _NOT_IN_A_USERAGENT.sub("-", key[:128])
     return name if name[:1].isalpha() else f"leaf-{name}"[:128]
-
-
-def _no_segments(request: Request, key: str) -> Call:
-    raise NotFound("Leaf's segment mode has no counterpart here. Use /api/snowflake/get/KEY.")
 
 
 def _useragent(given: Mapping[str, str]) -> str:
