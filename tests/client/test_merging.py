@@ -1,6 +1,7 @@
 """Callers that wait for another's request. tests/conformance/ has the rules that all libraries share."""
 
 import asyncio
+import subprocess
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from harness.processes import wait_for
+from harness.server import SNOWFLAKED, clean_environment
 from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
 
 
@@ -105,3 +107,15 @@ def test_prefetched_ids_are_not_served_once_servers_clash(connect, trio, new_ser
         with pytest.raises(ServerMismatch):
             call()
     assert client.describe().ready
+
+
+def test_against_servers_that_clash_only_the_command_for_ids_fails(trio, new_server):
+    both = f"{trio[0].address},{new_server('--datacenter-id', 1, '--worker-id', 1).start().address}"
+
+    def run(*words):
+        command = [SNOWFLAKED, *words, "--server", both]
+        return subprocess.run(command, env=clean_environment(), capture_output=True, text=True)
+
+    assert run("status").returncode == 0
+    refused = run("id", "--count", "30000")
+    assert refused.returncode and "slot 1-1" in refused.stderr and "Traceback" not in refused.stderr

@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import importlib
+import math
 import os
 import ssl
 import sys
@@ -33,6 +34,9 @@ class _TransportConnection(Connection, asyncio.Protocol):
         self._lost = False
         self._error: Exception | None = None
         self._waiter: asyncio.Future[None] | None = None
+        self._until = 0.0
+        self._timer: asyncio.TimerHandle | None = None
+        self._timer_at = math.inf
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         """Keeps the transport."""
@@ -49,7 +53,23 @@ class _TransportConnection(Connection, asyncio.Protocol):
     def connection_lost(self, exc: Exception | None) -> None:
         """Records the cause, and wakes `exchange`."""
         self._lost, self._error = True, exc
+        if self._timer:
+            self._timer.cancel()
         self._wake()
+
+    def _set_timer(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._timer_at = self._until
+        self._timer = self._loop.call_later(self._until - monotonic(), self._check_time)
+
+    def _check_time(self) -> None:
+        """A timer is left running for later calls, since setting one for each is a large part of its cost."""
+        self._timer_at = math.inf
+        if monotonic() >= self._until:
+            self._wake()
+        elif not self.in_step:
+            self._set_timer()
 
     def _wake(self) -> None:
         if self._waiter and not self._waiter.done():
@@ -61,11 +81,10 @@ class _TransportConnection(Connection, asyncio.Protocol):
             self._transport.write(request)
         if not self._received and not self._lost:
             self._waiter = self._loop.create_future()
-            timer = self._loop.call_later(until - monotonic(), self._wake)
-            try:
-                await self._waiter
-            finally:
-                timer.cancel()
+            self._until = until
+            if until < self._timer_at:
+                self._set_timer()
+            await self._waiter
         data, self._received = self._received, b""
         if not data and not self._lost:
             raise TimeoutError
