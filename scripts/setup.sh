@@ -1,6 +1,8 @@
 # Sourced by the other scripts: installs what they need, once.
 ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 VENV=${VENV:-$ROOT/.venv}
+# The tests start Python thousands of times, and without its cache each start would compile the project.
+unset PYTHONDONTWRITEBYTECODE
 
 fail() { echo "Error: $*" >&2; exit 2; }
 
