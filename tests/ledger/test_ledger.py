@@ -10,11 +10,15 @@ from contextlib import asynccontextmanager, closing
 import pytest
 from pyroaring import BitMap
 
+from snowflaked.base.steps import finish
 from snowflaked.ids.layout import Layout, Slot
 from snowflaked.ledger import archive
 from snowflaked.ledger import database as store
 from snowflaked.ledger import ledger as ledger_module
+from snowflaked.ledger.blocks import MAX_USERAGENTS
+from snowflaked.ledger.buffer import LedgerBuffer
 from snowflaked.ledger.ledger import Ledger
+from snowflaked.ledger.packing import LOW, Packing
 from snowflaked.ledger.pages import Query
 from snowflaked_client.errors import Unavailable
 
@@ -455,3 +459,21 @@ async def test_runs_shared_among_few_or_many_useragents_are_recorded_id_by_id(st
         story.now += 1
         assert await story.read() == story.truth
         assert ledger.recorded_ids == len(story.truth) and not any(ledger.gaps.counts.values())
+
+
+@pytest.mark.parametrize("repeat_at", [None, 100, 700])
+@pytest.mark.parametrize("count", [1, 2])
+def test_thousands_of_useragents_in_turn_each_keep_their_own_ids(repeat_at, count):
+    packing, slot = Packing(Layout()), Slot(1, 2)
+    buffer, expected = LedgerBuffer(packing, slot, 1_800_000_000_000), {}
+    for n in range(3000):
+        name, size = ("a0", count) if n == repeat_at else (f"a{n}", count if n == 900 else 1)
+        first = packing.layout.compose(1_800_000_000_000 + n, slot, n)
+        buffer.log += (name, first, size)
+        expected |= {packing.key(first + k) & LOW: name for k in range(size)}
+    blocks = []
+    while buffer.log:
+        blocks.append(finish(buffer.pack())[0])
+    assert max(len(block.bitmaps) for block in blocks) <= MAX_USERAGENTS
+    bitmaps = [(name, BitMap.deserialize(data)) for block in blocks for name, data in block.bitmaps.items()]
+    assert {low: name for name, bitmap in bitmaps for low in bitmap} == expected

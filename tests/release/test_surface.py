@@ -12,6 +12,7 @@ from thriftpy2.thrift import TType
 
 import snowflaked
 import snowflaked_client.testing
+import wire
 from harness.processes import ROOT, wait_for
 from snowflaked.cli import snowflaked as root_command
 from snowflaked.config.settings import Settings, flag, variable
@@ -107,6 +108,9 @@ def http_lines(server):
     ):
         with urllib.request.urlopen(f"http://{server.address}{route}"):
             yield f"route {route} on the Thrift port"
+    for route in ("/thrift", "/"):
+        with urllib.request.urlopen(f"http://{server.address}{route}", wire.call("get_worker_id")):
+            yield f"route POST {route} on the Thrift port"
     for family in text_string_to_metric_families(server.http("/metrics")[1]):
         if family.name.startswith("snowflaked_"):
             for sample in family.samples:

@@ -1,5 +1,6 @@
 """The IDs that this process issues from one slot: runs become blocks, and small blocks large ones."""
 
+import re
 import struct
 from array import array
 from bisect import bisect_right
@@ -22,6 +23,7 @@ _STEP_RUNS = 256
 # Portable Roaring: the cookie, one container, its key, its size minus one, its offset, and the value. With
 # thousands of useragents most bitmaps have one value, and this is several times cheaper than making a BitMap.
 _BITMAP_OF_ONE = struct.Struct("<IIHxxIH")
+_EACH_BITMAP = re.compile(b".{%d}" % _BITMAP_OF_ONE.size, re.DOTALL)
 
 
 class LedgerBuffer:
@@ -44,18 +46,28 @@ class LedgerBuffer:
         first = self._packing.key(self.log[1])
         singles: defaultdict[str, list[int]] = defaultdict(list)
         ranges: defaultdict[str, BitMap] = defaultdict(BitMap)
+        lone: dict[str, int] = {}  # for as long as every run is one ID of a new useragent
         taken = total = 0
         for names, lows, counts in self._runs_until(self._packing.id(first | LOW)):
-            for name, low, count in zip(names, lows, counts, strict=True):
-                if count == 1:
-                    singles[name].append(low)
-                else:
-                    ranges[name].add_range(low, low + count)
             taken, total = taken + len(names), total + sum(counts)
-            if taken >= MAX_BLOCK_RUNS or len(singles) + len(ranges) > MAX_USERAGENTS - _STEP_RUNS:
+            step = dict(zip(names, lows, strict=True)) if len(lone) + len(names) == total else {}
+            if len(step) == len(names) and lone.keys().isdisjoint(step):
+                lone |= step
+            else:
+                singles.update((name, [low]) for name, low in lone.items())
+                lone.clear()
+                for name, low, count in zip(names, lows, counts, strict=True):
+                    if count == 1:
+                        singles[name].append(low)
+                    else:
+                        ranges[name].add_range(low, low + count)
+            if (
+                taken >= MAX_BLOCK_RUNS
+                or len(lone) + len(singles) + len(ranges) > MAX_USERAGENTS - _STEP_RUNS
+            ):
                 break
             yield
-        bitmaps = {}
+        bitmaps = _bitmaps_of_one(lone)
         for number, (name, values) in enumerate(singles.items()):
             if len(values) == 1 and name not in ranges:
                 bitmaps[name] = _BITMAP_OF_ONE.pack(12346, 1, values[0] >> 16, 16, values[0] & 0xFFFF)
@@ -91,6 +103,15 @@ class LedgerBuffer:
         if self.log:
             last = min(last, self._packing.key(self.log[1]) - 1)
         return [Block(self._next, last, {})] if self._next <= last else []
+
+
+def _bitmaps_of_one(lows: dict[str, int]) -> dict[str, bytes]:
+    """A bitmap for each useragent's one value. They are filled in a byte column at a time."""
+    values, size = struct.pack(f"<{len(lows)}I", *lows.values()), _BITMAP_OF_ONE.size
+    joined = bytearray(_BITMAP_OF_ONE.pack(12346, 1, 0, 16, 0) * len(lows))
+    for byte, at in enumerate((16, 17, 8, 9)):  # the value, and then the container's key
+        joined[at::size] = values[byte::4]
+    return dict(zip(lows, _EACH_BITMAP.findall(bytes(joined)), strict=True))
 
 
 class BlockMerger:
