@@ -328,11 +328,11 @@ tests:
   - name: a counter warns before its reserve runs out, and long before its max
     interval: 15s
     input_series:
-      - series: snowflaked_counter_reserve_seconds{job="snowflaked", instance="a", counter="orders"}
+      - series: snowflaked_counters_reserve_seconds{job="snowflaked", instance="a", counter="orders"}
         values: 600-15x40
-      - series: snowflaked_counter_used_ratio{job="snowflaked", instance="a", counter="orders"}
+      - series: snowflaked_counters_used_ratio{job="snowflaked", instance="a", counter="orders"}
         values: 0.7x8 0.8x8
-      - series: snowflaked_counter_used_ratio{job="snowflaked", instance="b", counter="orders"}
+      - series: snowflaked_counters_used_ratio{job="snowflaked", instance="b", counter="orders"}
         values: 0.7x8 0.8x8
     alert_rule_test:
       - {alertname: SnowflakedCounterReserveLow, eval_time: 4m, exp_alerts: []}

@@ -117,7 +117,7 @@ groups:
           runbook_url: docs/operations.md#snowflakedledgergaps
 
       - alert: SnowflakedCounterReserveLow
-        expr: snowflaked_counter_reserve_seconds < 360
+        expr: snowflaked_counters_reserve_seconds < 360
         for: 1m
         labels: {severity: critical}
         annotations:
@@ -125,7 +125,7 @@ groups:
           runbook_url: docs/operations.md#snowflakedcounterreservelow
 
       - alert: SnowflakedCounterNearMax
-        expr: max by (job, counter) (snowflaked_counter_used_ratio) > 0.75
+        expr: max by (job, counter) (snowflaked_counters_used_ratio) > 0.75
         labels: {severity: warning}
         annotations:
           summary: "Counter {{ $labels.counter }} has used {{ $value | humanizePercentage }} of its numbers."

@@ -273,7 +273,8 @@ class History:
                         break
                 else:
                     raise Broken(f"{name} does not answer after the faults have ended")
-        for server in self._servers:  # a range that two servers hold shows only when both use it
+        await self._servers[0].counters.stop()
+        for server in self._servers[1:] * 2:  # a range that two servers hold shows only when both use it
             await self._call(server, "plain", server.counters.in_use["plain"].left + 1)
 
     async def _call_often(self, name: str) -> None:

@@ -130,13 +130,15 @@ def test_without_zookeeper_the_reserve_is_served_and_then_a_clear_error(
     create(server)
     client = connect(server)
     numbers = client.get_counter_ids("plain", 100)
-    wait_for(lambda: server.metric("snowflaked_counter_reserve_seconds", counter="plain") >= 600, "a reserve")
+    wait_for(
+        lambda: server.metric("snowflaked_counters_reserve_seconds", counter="plain") >= 600, "a reserve"
+    )
     link.black_hole = True
     with pytest.raises(Unavailable, match=r"Counter plain has too few|too slow for counter plain"):
         while True:
             numbers += client.get_counter_ids("plain", 100)
     assert len(numbers) > 900
-    assert server.metric("snowflaked_counter_reserve_seconds", counter="plain") < 10
+    assert server.metric("snowflaked_counters_reserve_seconds", counter="plain") < 10
     with pytest.raises(Unavailable, match="ZooKeeper"):
         client.get_counter_ids("ordered", 1)
     link.black_hole = False

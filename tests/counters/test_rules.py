@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import shutil
+from pathlib import Path
 
 import pytest
 from hypothesis import given, settings
@@ -168,9 +170,10 @@ def state_dir(tmp_path):
     return tmp_path
 
 
-def save(state_dir, *states):
+def save(state_dir, *states, cluster_id=None):
     async def run():
         journal = Journal(state_dir)
+        journal.cluster_id = cluster_id
         for record in states:
             journal.put("c", record)
             await journal.save()
@@ -203,6 +206,22 @@ def test_a_damaged_or_newer_file_is_refused_untouched(state_dir):
         assert file.read_bytes() == data
 
 
+def test_damaged_copies_do_not_keep_a_clustered_server_from_starting(state_dir):
+    save(state_dir, new(start=5), new(start=500), cluster_id="one")
+    file = state_dir / "counters"
+    file.write_bytes(file.read_bytes().replace(b'"next":500', bytes(10)))
+    assert Journal(state_dir).records == {"c": new(start=5)}
+
+
+def test_format_1_opens(state_dir):
+    shutil.copy(Path(__file__).with_name("format-1"), state_dir / "counters")
+    journal = Journal(state_dir)
+    assert (journal.cluster_id, journal.known_ms, journal.was_copied) == ("one", NOW + 9, True)
+    assert journal.records == {
+        "c": Record(5, 900, True, 10, 20, 70, 60, 3000, NOW, NOW + 1, 8, False, 30, NOW + 2)
+    }
+
+
 def test_the_file_does_not_grow_without_bound(state_dir, monkeypatch):
     monkeypatch.setattr(journal_module, "SPARE_LINES", 4)
     save(state_dir, *(new(start=start) for start in range(1, 13)))
@@ -231,8 +250,8 @@ def any_range_is_given_back(record, unused, now_ms):
     [
         ("bound", lambda record, *times: record.next, 0),
         ("shows_loss", lambda *states: False, 0),
-        ("allowed", rules.left, 3),
-        ("give_back", any_range_is_given_back, 37),
+        ("allowed", rules.left, 6),
+        ("give_back", any_range_is_given_back, 0),
     ],
 )
 def test_the_simulation_fails_without_each_rule(quiet, monkeypatch, rule, without_it, seed):

@@ -159,9 +159,9 @@ def test_the_metrics_name_a_bounded_number_of_counters(new_server, connect):
     client.raise_counter("c102", next_value=90_001)
     text = server.http("/metrics")[1]
     for gauge in ("reserve_seconds", "used_ratio"):
-        assert text.count(f"\nsnowflaked_counter_{gauge}{{") == 100
+        assert text.count(f"\nsnowflaked_counters_{gauge}{{") == 100
     assert server.metric("snowflaked_counters") == 103
-    assert server.metric("snowflaked_counter_used_ratio", counter="c102") == 0.9
+    assert server.metric("snowflaked_counters_used_ratio", counter="c102") == 0.9
 
 
 def test_the_commands(counter, name):
@@ -205,7 +205,7 @@ def test_an_old_copy_of_the_state_directory_repeats_nothing(new_server, connect,
     for name, number in highest.items():
         assert number < take(server, name)[0] < 200_000
         assert f"Counter {name} jumped by" in server.log()
-    assert server.metric("snowflaked_counter_jumps_total") == 2
+    assert server.metric("snowflaked_counters_jumps_total") == 2
 
 
 def test_no_number_is_issued_that_the_disk_has_not_taken(new_server, connect, take):

@@ -79,6 +79,8 @@ def use_every_feature(server):
     with Client(server.address, useragent="orders", admin_token=server.admin_token) as client:
         client.put_ring("cache", ["a", "b"])
         client.lookup("cache", "key")
+        client.create_counter("orders", max_value=2**31 - 1)
+        client.get_counter_ids("orders", 10)
         client.put_quota("orders", 1000, burst_s=0.1, max_wait_ms=1000)
         wait_for(lambda: client.get_ids(100) and server.metric("snowflaked_quota_waits_total"), "a wait")
         with pytest.raises(InvalidRequest):

@@ -173,7 +173,9 @@ class Follower:
             self._list_is_old = False
             listed = await session.children(counter_path(session), self._note_new_name)
             names |= {name for name in {*listed, *copies.records} - self._watched if is_name(name)}
-        ordered = sorted(names)
+        # The busiest first: they show a rollback soonest, and other servers wait only so long.
+        known = copies.records
+        ordered = sorted(names, key=lambda name: -known[name].reserved_ms if name in known else 0)
         for at in range(0, len(ordered), READS_AT_ONCE):
             reads = map(self._read, ordered[at : at + READS_AT_ONCE])
             for failure in await asyncio.gather(*reads, return_exceptions=True):

@@ -6,6 +6,7 @@ earlier one. Lines are appended, so any beginning of the file is a true earlier 
 
 import asyncio
 import json
+import logging
 import os
 import zlib
 from collections.abc import Mapping
@@ -22,6 +23,8 @@ from snowflaked_client.errors import Unavailable
 
 FILE_NAME = "counters"
 SPARE_LINES = 10_000  # the file is written anew when it has this many lines more than twice its counters
+
+log = logging.getLogger(__name__)
 
 
 class Journal(Copies):
@@ -119,6 +122,11 @@ class Journal(Copies):
         except NewerFormat as error:
             raise UserError(f"{self.path} {error}. It is left untouched: upgrade snowflaked.") from None
         except (ValueError, TypeError, KeyError):
+            if self.cluster_id:  # copies, which a power cut can damage since not all are synced
+                log.warning(
+                    "%s is damaged at line %d, so only what is before that is used", self.path, number
+                )
+                return
             raise UserError(
                 f"{self.path} is damaged at line {number}. In a cluster, delete it: it holds only copies. On"
                 " a standalone server, restore the whole state directory from a copy; or delete the file,"

@@ -24,10 +24,10 @@ class CounterCollector(Collector):
         live = {name: record for name, record in counters.records.items() if not record.deleted}
         yield GaugeMetricFamily("snowflaked_counters", "Counters that exist.", len(live))
         yield CounterMetricFamily(
-            "snowflaked_counter_jumps", "Jumps that this server made after data loss.", counters.keeper.jumps
+            "snowflaked_counters_jumps", "Jumps that this server made after data loss.", counters.keeper.jumps
         )
         reserve = GaugeMetricFamily(
-            "snowflaked_counter_reserve_seconds",
+            "snowflaked_counters_reserve_seconds",
             "How long this server's reserve lasts at its recent rate.",
             labels=["counter"],
         )
@@ -36,7 +36,7 @@ class CounterCollector(Collector):
             reserve.add_metric([name], seconds)
         yield reserve
         used = GaugeMetricFamily(
-            "snowflaked_counter_used_ratio",
+            "snowflaked_counters_used_ratio",
             "The part of the numbers from start to max that is reserved.",
             labels=["counter"],
         )
