@@ -198,6 +198,8 @@ def test_a_change_that_zookeeper_did_not_confirm_is_not_repeated(new_server, zoo
         relays = [new_relay(server), new_relay(server)]
         with Client(addresses(relays), admin_token=token, timeout_s=30) as client:
             client.put_ring("cache", ["a"])
+            for relay in relays:
+                relay.calls.clear()
             with pytest.raises(OutcomeUnknown):
                 client.add_ring_nodes("cache", ["doomed"])
     assert (relays[0].methods + relays[1].methods).count("change_ring") == 1
