@@ -57,3 +57,9 @@ def test_servers_that_share_no_cluster_give_no_numbers(connect, trio, create, na
     assert outcome(client, "counter_ids", name, 2) == "ServerMismatch" and outcome(client, "id") == "ok"
     trio[1].stop()
     assert wait_for(lambda: outcome(client, "counter_id", name) == "ok")
+
+
+def test_a_server_that_has_not_joined_yet_is_no_clash(connect, trio, new_server, dead, create, name):
+    create(name)
+    client = connect(trio[0], new_server("--zookeeper", dead).start(ready=False))
+    assert [client.ask("counter_id", name) for _ in range(4)] == [["1"], ["2"], ["3"], ["4"]]

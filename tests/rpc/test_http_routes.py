@@ -141,7 +141,7 @@ def test_a_lookup_gives_the_owners_one_a_line(wire, client):
         ("GET /metrics", 404, "NotFound", "--http-port"),
         ("GET /api/snowflake/get/", 404, "NotFound", "no such route"),
         ("GET /api/segment/get/a", 404, "NotFound", "no counter a"),
-        ("DELETE /v1/rings/servers", 404, "NotFound", "no such route"),
+        ("DELETE /v1/rings", 404, "NotFound", "no such route"),
         ("OPTIONS *", 404, "NotFound", "no such route"),
         ("GET /v1/rings/none/lookup?key=a", 404, "NotFound", "'none'"),
         ("POST /v1/id", 405, "InvalidRequest", "Use GET"),
