@@ -20,10 +20,12 @@ def measure_quotas(rig: Rig) -> Iterator[Row]:
 
     servers = {
         "limited": rig.server("--quota", "load=100000000"),
+        "prefix": rig.server("--quota", "lo*=100000000"),
         "another's": rig.server("--quota", "other=100"),
         "no quota": rig.server(),
     }
     for what, options in (("50 connections", MANY_CONNECTIONS), ("pipelined", PIPELINED)):
         rounds = rig.close_race(servers, None, **options)
         yield rounds.ratio_row(f"`get_id`, {what}, within its quota", "limited", "no quota")
+        yield rounds.ratio_row(f"`get_id`, {what}, within a prefix's quota", "prefix", "no quota")
         yield rounds.ratio_row(f"`get_id`, {what}, where only another has a quota", "another's", "no quota")

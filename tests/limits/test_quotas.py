@@ -12,6 +12,7 @@ from snowflaked.base.counts import MAX_LABELS
 from snowflaked.limits import quotas as quotas_module
 from snowflaked.limits.quota import Quota
 from snowflaked.limits.quotas import MAX_BUCKETS, Quotas
+from snowflaked.limits.use import Meter
 from snowflaked.store.local import LocalStore
 from snowflaked_client.errors import InvalidRequest, RateLimited
 
@@ -249,3 +250,51 @@ def test_newcomers_share_one_bucket_while_every_other_is_busy(story, monkeypatch
     assert [s.drain(name) for name in ("a", "b", "c", "d", "e", "named")] == [10, 10, 10, 10, 0, 7]
     s.now += 1
     assert [s.drain(name) for name in ("d", "e")] == [10, 10]
+
+
+def test_an_exact_name_wins_then_the_longest_prefix_then_the_star(story):
+    s = story({"*": Quota(1), "team-*": Quota(2), "team-a*": Quota(3), "team-ab": Quota(4)})
+    names = ("team-ab", "team-abc", "team-a", "team-b", "team-", "team", "Team-b")
+    assert [s.drain(name) for name in names] == [4, 3, 0, 2, 0, 1, 1]
+    assert "all of team-* share" in s.refusal("team-c").message
+    s.quotas.refund("team-d", 1)
+    assert s.drain("team-e") == 1
+    assert s.quotas.taken() == {"*": 2, "team-*": 2, "team-a*": 3, "team-ab": 4}
+
+
+def test_a_useragent_follows_prefixes_that_come_and_go(story):
+    s = story({})
+    s.put("other", Quota(1))
+    assert s.drain("team-a") == 10_000
+    s.put("team-*", Quota(5))
+    assert s.drain("team-a") == 5
+    s.put("team-*", Quota(50))
+    assert s.drain("team-b") == 0 and s.quotas.taken()["team-*"] == 5
+    s.put("team-*", None)
+    assert s.drain("team-a") == 10_000 and s.quotas.bucket_count == 0
+
+
+def test_endless_useragents_fill_no_cache(story, monkeypatch):
+    monkeypatch.setattr(quotas_module, "MAX_MATCHES", 10)
+    s = story({"team-*": Quota(100)})
+    assert sum(s.quotas.admit(f"team-{n}", 1) for n in range(200)) == 100
+    assert len(s.quotas._matches) <= 10 and s.quotas.bucket_count == 1
+
+
+def test_a_change_of_scope_does_not_refill_the_bucket(story):
+    s = story({"job": Quota(10)})
+    assert s.drain("job") == 10
+    for scope in ("cluster", "server"):
+        s.put("job", Quota(10, scope=scope))
+        assert s.drain("job") == 0 and s.quotas.any_for_cluster == (scope == "cluster")
+
+
+def test_the_use_is_the_rate_of_the_last_ten_seconds():
+    meter = Meter(0)
+    for second in range(1, 31):
+        meter.sample({"steady": 100 * second, "stopped": 100 * min(second, 20)}, second)
+    assert meter.rates({"steady": 3100, "stopped": 2000, "new": 50}, 31) == {
+        "steady": 100,
+        "stopped": 0,
+        "new": 5,
+    }

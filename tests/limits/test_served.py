@@ -77,13 +77,14 @@ def test_the_commands_change_quotas_which_outlast_a_restart(new_server, cli):
     cli("quota", "set", "*", 100, "--max-wait-ms", 20, *admin)
     server.kill()
     server.start(ready=False)
-    defaults = {"burst_s": 1, "warmup_s": 0, "source": "stored"}
+    defaults = {"burst_s": 1, "warmup_s": 0, "source": "stored", "scope": "server"}
+    defaults |= {"used_per_s": 0, "servers": 1, "servers_counted": 1}
     assert json.loads(cli("quota", "list", "--json", "--server", server.address).stdout) == [
         {"useragent": "*", "rate": 100, "max_wait_ms": 20, **defaults},
         {"useragent": "job", "rate": 0.5, "max_wait_ms": 0, **defaults},
     ]
     last_row = cli("quota", "remove", "job", *admin).stdout.splitlines()[-1]
-    assert last_row.split() == ["job", "5", "1", "0", "0", "settings"]
+    assert last_row.split() == ["job", "5", "1", "0", "0", "settings", "server"]
 
 
 def test_a_stored_quota_reaches_every_server_and_counts_on_each(new_server, hosts, stub, idl, kazoo, chroot):

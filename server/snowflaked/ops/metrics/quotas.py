@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
+from snowflaked.limits.exchange import Exchange
 from snowflaked.limits.quotas import Quotas
 
 
 class QuotaCollector(Collector):
     """Exports the metrics of the quotas."""
 
-    def __init__(self, quotas: Quotas) -> None:
+    def __init__(self, quotas: Quotas, exchange: Exchange) -> None:
+        self._exchange = exchange
         self._quotas = quotas
 
     def collect(self) -> Iterator[Metric]:
@@ -28,6 +30,11 @@ class QuotaCollector(Collector):
             quotas.damaged,
         )
         yield GaugeMetricFamily("snowflaked_quota_buckets", "Buckets in memory.", quotas.bucket_count)
+        yield GaugeMetricFamily(
+            "snowflaked_quota_peers_failing",
+            "Live servers whose IDs the cluster quotas do not count, because the last call to them failed.",
+            self._exchange.peers_failing,
+        )
 
 
 def _by_useragent(name: str, documentation: str, values: Mapping[str, float]) -> Metric:

@@ -2,11 +2,12 @@
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import asdict, fields
+from dataclasses import fields
 from typing import Any
 
 from snowflaked.base.errors import UserError
-from snowflaked.limits.quota import Quota, check_subject, make_quota
+from snowflaked.limits.exchange import Exchange
+from snowflaked.limits.quota import CLUSTER, Quota, check_subject, make_quota, to_document
 from snowflaked.limits.quotas import Quotas
 from snowflaked.store.documents import Document
 from snowflaked_client._common.wire.idl import load_idl
@@ -16,7 +17,8 @@ from snowflaked_client.errors import InvalidRequest, NotFound, Unavailable
 class QuotaHandlers:
     """Answers the IDL's quota calls. The last change wins."""
 
-    def __init__(self, quotas: Quotas) -> None:
+    def __init__(self, quotas: Quotas, exchange: Exchange) -> None:
+        self._exchange = exchange
         self._quotas = quotas
         self._store = quotas.store
 
@@ -41,10 +43,31 @@ class QuotaHandlers:
             )
 
         async def body(_: Document | None) -> dict[str, Any]:
-            return asdict(checked)
+            return to_document(useragent, checked)
 
         await self._store.update(useragent, body)
         return _to_wire(useragent, checked, "stored")
+
+    async def put_cluster_quota(self, quota: Any) -> Any:
+        """Stores a quota with the scope cluster."""
+        if quota.scope not in (None, CLUSTER):
+            raise InvalidRequest(f"The scope is {quota.scope!r:.80}. Leave it out, or call put_quota.")
+        quota.scope = CLUSTER
+        return await self.put_quota(quota)
+
+    async def get_quota_use(self) -> Any:
+        """Returns each quota's use across the cluster."""
+        use, idl = await self._exchange.use(), load_idl()
+        rates = [idl.QuotaRate(name, rate) for name, rate in use.ids_per_s.items()]
+        return idl.QuotaUse(rates, use.servers, use.servers_counted)
+
+    def read_quota_grants(self, run: int = 0, after: int = 0) -> Any:
+        """Tells a peer what this server has granted under cluster quotas."""
+        return self._exchange.grants_for_peer(run, after)
+
+    def read_quota_rates(self) -> Any:
+        """Tells a peer each quota's use on this server."""
+        return self._exchange.rates_for_peer()
 
     async def delete_quota(self, useragent: str) -> None:
         """Deletes a stored quota. Raises NotFound if there is none."""
