@@ -51,7 +51,7 @@ exception Unavailable {
   3: optional bool outcome_unknown
 }
 
-/** The useragent is over its quota on this server. */
+/** The useragent is over its quota. */
 exception RateLimited { 1: string message, 2: i64 retry_after_ms }
 
 exception NotFound { 1: string message }
@@ -151,9 +151,9 @@ struct RingPoints {
   8: optional binary owners
 }
 
-/** A limit on the IDs that one useragent takes from each server. */
+/** A limit on the IDs that one useragent takes. */
 struct Quota {
-  /** A useragent, or "*" for each one that has no quota of its own. */
+  /** A useragent, a prefix such as "team-*" whose useragents share the rate, or "*" for each other one. */
   1: string useragent
   /** IDs a second. */
   2: double rate
@@ -165,7 +165,29 @@ struct Quota {
   5: optional i32 max_wait_ms
   /** In replies: "stored" (set with put_quota) or "settings" (this server's flags or file). */
   6: optional string source
+  /** "server" (where absent) or "cluster". An older server skips this field: see put_cluster_quota. */
+  7: optional string scope
 }
+
+struct QuotaRate { 1: string useragent, 2: double rate }
+
+/** Each quota's use over about ten seconds, added up over `servers_counted` of the live `servers`. */
+struct QuotaUse { 1: list<QuotaRate> ids_per_s, 2: i32 servers, 3: i32 servers_counted }
+
+/** For servers: the IDs that one run of a server granted in the ticks after `after`, by bucket. */
+struct QuotaGrants {
+  1: string cluster_id
+  2: i64 run
+  3: i64 after
+  4: i64 last
+  /** No grant is older than this. */
+  5: double age_s
+  6: list<string> names
+  7: list<i64> values
+}
+
+/** For servers: the IDs a second that one run of a server grants, by quota. */
+struct QuotaRates { 1: string cluster_id, 2: i64 run, 3: list<string> names, 4: list<double> values }
 
 /** A sequence of small, dense numbers. In create_counter, only the name is needed. */
 struct Counter {
@@ -279,6 +301,13 @@ service Snowflaked extends Snowflake {
   /** The quotas in force on this server. */
   list<Quota> list_quotas() throws (1: Unavailable unavailable)
 
+  /** The use of each quota across the cluster. It waits up to half a second for the other servers. */
+  QuotaUse get_quota_use()
+
+  /** Servers call these two on each other. They change nothing. */
+  QuotaGrants read_quota_grants(1: i64 run, 2: i64 after)
+  QuotaRates read_quota_rates()
+
   /** From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive. */
   list<i64> get_counter_ids(1: string useragent, 2: string counter, 3: i32 count) throws (
     1: InvalidUserAgentError bad_agent, 2: NotFound not_found,
@@ -318,6 +347,10 @@ service Snowflaked extends Snowflake {
 
   /** Stores a quota for every server of the cluster, and returns it with its defaults filled in. */
   Quota put_quota(1: string token, 2: Quota quota) throws (
+    1: InvalidRequest bad_request, 2: Unauthorized denied, 3: Unavailable unavailable)
+
+  /** put_quota with the scope "cluster". An older server refuses it, where put_quota would drop the scope. */
+  Quota put_cluster_quota(1: string token, 2: Quota quota) throws (
     1: InvalidRequest bad_request, 2: Unauthorized denied, 3: Unavailable unavailable)
 
   /** Deletes a stored quota. */

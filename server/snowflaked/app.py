@@ -66,8 +66,8 @@ class _App:
         loopback = network.is_loopback(self._ports.api)
         leases = LeaseFeature(process, marks, status, lambda: certificates.for_peers, loopback=loopback)
         rings = RingFeature(process, leases.new_store("rings"))
-        leases.on_servers = rings.service.set_servers
-        quotas = QuotaFeature(process, leases.new_store("quotas"))
+        quotas = QuotaFeature(process, leases.new_store("quotas"), status, lambda: certificates.for_peers)
+        leases.on_servers += [rings.service.set_servers, quotas.exchange.set_servers]
         counters = CounterFeature(process, leases.cluster, quotas.quotas)
         ids = IdFeature(status, quotas.quotas)
 

@@ -37,6 +37,7 @@ def admin(connect, server, name):
 
 def test_both_clients_have_every_call_of_the_idl_with_the_same_arguments(idl):
     calls = {*idl.Snowflake.thrift_services, *idl.Snowflaked.thrift_services, "close"}
+    calls -= {"put_cluster_quota", "read_quota_grants", "read_quota_rates"}  # a scope, and calls for servers
     calls = calls - {"read_ring", "change_ring", "get_ring_points"} | {"update_ring_nodes"}
     for client in (Client, AsyncClient):
         assert {name for name in dir(client) if not name.startswith("_")} == calls
@@ -54,7 +55,7 @@ def test_the_values_have_the_fields_of_the_idl(idl):
         expected = [spec[1] for spec in getattr(idl, value.__name__).thrift_spec.values()]
         expected += ["down", "zones"] * (value is Ring)  # from its nodes
         assert [field.name for field in dataclasses.fields(value)] == expected
-    assert len(values) == 18  # with the eight errors
+    assert len(values) == 19  # with the eight errors
 
 
 def test_ids_rise_and_decode_to_the_server_that_gave_them(connect, trio):

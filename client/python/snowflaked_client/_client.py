@@ -9,7 +9,7 @@ from snowflaked_client._base import BaseClient
 from snowflaked_client._io.directory import Directory
 from snowflaked_client._io.on_threads import OnThreads
 from snowflaked_client._io.tls import Tls
-from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
+from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, QuotaUse, Ring, ServerInfo, Trace
 
 T = TypeVar("T")
 C = TypeVar("C", bound="Client")
@@ -189,6 +189,13 @@ class Client(BaseClient[OnThreads]):
         """Returns the quotas in force on the server that answers."""
         return self._send(self._settings.calls.list_quotas())
 
+    def get_quota_use(self) -> QuotaUse:
+        """Returns how much of each quota is used across the cluster.
+
+        Raises UnsupportedCall if the server is of an older release.
+        """
+        return self._send(self._settings.calls.get_quota_use())
+
     def put_quota(
         self,
         useragent: str,
@@ -197,20 +204,23 @@ class Client(BaseClient[OnThreads]):
         burst_s: float | None = None,
         warmup_s: float | None = None,
         max_wait_ms: int | None = None,
+        scope: str = "server",
     ) -> Quota:
-        """Limits a useragent to `rate` IDs a second from each server, and returns the quota as stored.
+        """Limits a useragent to `rate` IDs a second, and returns the quota as stored.
 
-        useragent: a name, or "*" for each one that has no quota of its own.
+        useragent: a name, a prefix such as "team-*" whose useragents share the rate, or "*" for each other.
         burst_s: seconds of unused rate that are saved up. By default 1.
         warmup_s: seconds to go from a third of the rate to all of it. By default 0.
         max_wait_ms: how long a call over the quota may wait before it is refused. By default 0.
+        scope: "server" for that rate from each server, or "cluster" for all together. A server of an older
+            release refuses "cluster" with UnsupportedCall.
 
         Needs `admin_token`, or raises Unauthorized. Raises OutcomeUnknown if the change was sent
         and not confirmed.
         """
         return self._send(
             self._settings.calls.put_quota(
-                useragent, rate, burst_s=burst_s, warmup_s=warmup_s, max_wait_ms=max_wait_ms
+                useragent, rate, burst_s=burst_s, warmup_s=warmup_s, max_wait_ms=max_wait_ms, scope=scope
             )
         )
 

@@ -13,7 +13,7 @@ from snowflaked_client._common.placement import tagged_part
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._values import Algorithm, IdLayout, IdParts, Quota, Ring, ServerInfo
+from snowflaked_client._values import Algorithm, IdLayout, IdParts, Quota, QuotaUse, Ring, ServerInfo
 from snowflaked_client.errors import (
     Conflict,
     InvalidRequest,
@@ -163,16 +163,25 @@ class FakeServer:
     def _list_quotas(self) -> list[Quota]:
         return [self._quotas[useragent] for useragent in sorted(self._quotas)]
 
-    def _put_quota(self, quota: Any) -> Quota:
+    def _get_quota_use(self) -> QuotaUse:
+        return QuotaUse(dict.fromkeys(sorted(self._quotas), 0.0), 1, 1)  # a fake applies no quota
+
+    def _put_cluster_quota(self, quota: Any) -> Quota:
+        if quota.warmup_s:
+            raise InvalidRequest("warmup_s works only with the scope server. Remove one.")
+        return self._put_quota(quota, "cluster")
+
+    def _put_quota(self, quota: Any, scope: str = "server") -> Quota:
         try:
-            useragent = "*" if quota.useragent == "*" else check_useragent(quota.useragent)
+            if (useragent := quota.useragent) != "*":
+                check_useragent(useragent.removesuffix("*"))
         except InvalidUserAgentError as error:
             raise InvalidRequest(error.message) from None
         if not 0 < quota.rate < math.inf:
             raise InvalidRequest(f"The rate is {quota.rate}. Give a number above 0.")
         burst_s = 1.0 if quota.burst_s is None else quota.burst_s
         stored = Quota(
-            useragent, quota.rate, burst_s, quota.warmup_s or 0.0, quota.max_wait_ms or 0, "stored"
+            useragent, quota.rate, burst_s, quota.warmup_s or 0.0, quota.max_wait_ms or 0, "stored", scope
         )
         self._quotas[useragent] = stored
         return stored

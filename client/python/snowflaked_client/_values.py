@@ -65,7 +65,7 @@ class Ring:
 
 @dataclass(frozen=True)
 class Quota:
-    """A useragent's limit, in IDs a second from each server. `source` is "stored" or "settings"."""
+    """A limit in IDs a second. `source` is "stored" or "settings", and `scope` is "server" or "cluster"."""
 
     useragent: str
     rate: float
@@ -73,6 +73,16 @@ class Quota:
     warmup_s: float
     max_wait_ms: int
     source: str
+    scope: str = "server"
+
+
+@dataclass(frozen=True)
+class QuotaUse:
+    """IDs a second by quota, over about ten seconds, on `servers_counted` of the live `servers`."""
+
+    ids_per_s: dict[str, float]
+    servers: int
+    servers_counted: int
 
 
 @dataclass(frozen=True)

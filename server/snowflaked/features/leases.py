@@ -54,7 +54,7 @@ class LeaseFeature(Feature):
     ) -> None:
         self._process, self._settings = process, process.settings
         self._address = status.address
-        self.on_servers: Callable[[list[str]], None] = lambda _: None  # gets the live servers' addresses
+        self.on_servers: list[Callable[[list[str]], None]] = []  # each gets the live servers' addresses
         status.issuer.not_before_ms = marks.durable.not_before_ms
         self.cluster = self._join_cluster(marks, status, peer_tls) if self._settings.zookeeper else None
         self.renewer = self.cluster or self._stand_alone(marks, status.issuer)
@@ -84,11 +84,11 @@ class LeaseFeature(Feature):
         """Connects to ZooKeeper, takes a slot if it can, and keeps renewing."""
         process = self._process
         if cluster := self.cluster:
-            cluster.peers.on_change = lambda live: self.on_servers(sorted({str(s.address) for s in live}))
+            cluster.peers.on_change.append(lambda live: self._tell_servers({str(s.address) for s in live}))
             await cluster.session.start(FIRST_CONNECTION_WAIT_S)
             process.run_in_background(cluster.session.keep_protected())
         else:
-            self.on_servers([str(self._address)])
+            self._tell_servers({str(self._address)})
         await self.renewer.start()
         process.on_exit.push_async_callback(self.renewer.stop)
         process.run_in_background(self.renewer.run())
@@ -100,6 +100,10 @@ class LeaseFeature(Feature):
     async def drain(self) -> None:
         """Leaves discovery, so that clients move to other servers."""
         await self.renewer.leave_discovery()
+
+    def _tell_servers(self, addresses: set[str]) -> None:
+        for listener in self.on_servers:
+            listener(sorted(addresses))
 
     def _stand_alone(self, marks: Marks, issuer: Issuer) -> Renewer:
         settings = self._settings

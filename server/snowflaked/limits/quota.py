@@ -62,7 +62,7 @@ def split_assignment(text: object) -> tuple[str, str]:
 
 
 def check_subject(useragent: str) -> None:
-    """Raises UserError unless the name is one that a quota can have: a useragent, a prefix and `*`, or `*`."""
+    """Raises UserError unless a quota can have the name: a useragent, a prefix and `*`, or `*`."""
     if useragent != EVERYONE:
         try:
             check_useragent(useragent.removesuffix("*"))

@@ -903,7 +903,7 @@ func (Unavailable) TExceptionType() thrift.TExceptionType {
 
 var _ thrift.TException = (*Unavailable)(nil)
 
-// The useragent is over its quota on this server.
+// The useragent is over its quota.
 //
 // Attributes:
 //   - Message
@@ -3737,15 +3737,16 @@ func (p *RingPoints) String() string {
 	return fmt.Sprintf("RingPoints(%+v)", *p)
 }
 
-// A limit on the IDs that one useragent takes from each server.
+// A limit on the IDs that one useragent takes.
 //
 // Attributes:
-//   - Useragent: A useragent, or "*" for each one that has no quota of its own.
+//   - Useragent: A useragent, a prefix such as "team-*" whose useragents share the rate, or "*" for each other one.
 //   - Rate: IDs a second.
 //   - BurstS: Seconds of unused rate that are saved up. 1 where absent.
 //   - WarmupS: Seconds to go from a third of the rate to all of it. 0 where absent.
 //   - MaxWaitMs: How long a call over the quota may wait before it is refused. 0 where absent.
 //   - Source: In replies: "stored" (set with put_quota) or "settings" (this server's flags or file).
+//   - Scope: "server" (where absent) or "cluster". An older server skips this field: see put_cluster_quota.
 type Quota struct {
 	Useragent string   `thrift:"useragent,1" db:"useragent" json:"useragent"`
 	Rate      float64  `thrift:"rate,2" db:"rate" json:"rate"`
@@ -3753,6 +3754,7 @@ type Quota struct {
 	WarmupS   *float64 `thrift:"warmup_s,4" db:"warmup_s" json:"warmup_s,omitempty"`
 	MaxWaitMs *int32   `thrift:"max_wait_ms,5" db:"max_wait_ms" json:"max_wait_ms,omitempty"`
 	Source    *string  `thrift:"source,6" db:"source" json:"source,omitempty"`
+	Scope     *string  `thrift:"scope,7" db:"scope" json:"scope,omitempty"`
 }
 
 func NewQuota() *Quota {
@@ -3802,6 +3804,15 @@ func (p *Quota) GetSource() string {
 	}
 	return *p.Source
 }
+
+var Quota_Scope_DEFAULT string
+
+func (p *Quota) GetScope() string {
+	if !p.IsSetScope() {
+		return Quota_Scope_DEFAULT
+	}
+	return *p.Scope
+}
 func (p *Quota) IsSetBurstS() bool {
 	return p.BurstS != nil
 }
@@ -3816,6 +3827,10 @@ func (p *Quota) IsSetMaxWaitMs() bool {
 
 func (p *Quota) IsSetSource() bool {
 	return p.Source != nil
+}
+
+func (p *Quota) IsSetScope() bool {
+	return p.Scope != nil
 }
 
 func (p *Quota) Read(ctx context.Context, iprot thrift.TProtocol) error {
@@ -3892,6 +3907,16 @@ func (p *Quota) Read(ctx context.Context, iprot thrift.TProtocol) error {
 					return err
 				}
 			}
+		case 7:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
 		default:
 			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
 				return err
@@ -3961,6 +3986,15 @@ func (p *Quota) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
 	return nil
 }
 
+func (p *Quota) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.Scope = &v
+	}
+	return nil
+}
+
 func (p *Quota) Write(ctx context.Context, oprot thrift.TProtocol) error {
 	if err := oprot.WriteStructBegin(ctx, "Quota"); err != nil {
 		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
@@ -3982,6 +4016,9 @@ func (p *Quota) Write(ctx context.Context, oprot thrift.TProtocol) error {
 			return err
 		}
 		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
 			return err
 		}
 	}
@@ -4080,6 +4117,21 @@ func (p *Quota) writeField6(ctx context.Context, oprot thrift.TProtocol) (err er
 	return err
 }
 
+func (p *Quota) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetScope() {
+		if err := oprot.WriteFieldBegin(ctx, "scope", thrift.STRING, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:scope: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.Scope)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.scope (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:scope: ", p), err)
+		}
+	}
+	return err
+}
+
 func (p *Quota) Equals(other *Quota) bool {
 	if p == other {
 		return true
@@ -4124,6 +4176,14 @@ func (p *Quota) Equals(other *Quota) bool {
 			return false
 		}
 	}
+	if p.Scope != other.Scope {
+		if p.Scope == nil || other.Scope == nil {
+			return false
+		}
+		if (*p.Scope) != (*other.Scope) {
+			return false
+		}
+	}
 	return true
 }
 
@@ -4132,6 +4192,1117 @@ func (p *Quota) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("Quota(%+v)", *p)
+}
+
+// Attributes:
+//   - Useragent
+//   - Rate
+type QuotaRate struct {
+	Useragent string  `thrift:"useragent,1" db:"useragent" json:"useragent"`
+	Rate      float64 `thrift:"rate,2" db:"rate" json:"rate"`
+}
+
+func NewQuotaRate() *QuotaRate {
+	return &QuotaRate{}
+}
+
+func (p *QuotaRate) GetUseragent() string {
+	return p.Useragent
+}
+
+func (p *QuotaRate) GetRate() float64 {
+	return p.Rate
+}
+func (p *QuotaRate) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *QuotaRate) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Useragent = v
+	}
+	return nil
+}
+
+func (p *QuotaRate) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Rate = v
+	}
+	return nil
+}
+
+func (p *QuotaRate) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "QuotaRate"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaRate) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "useragent", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:useragent: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Useragent)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.useragent (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:useragent: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRate) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "rate", thrift.DOUBLE, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:rate: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.Rate)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.rate (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:rate: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRate) Equals(other *QuotaRate) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Useragent != other.Useragent {
+		return false
+	}
+	if p.Rate != other.Rate {
+		return false
+	}
+	return true
+}
+
+func (p *QuotaRate) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("QuotaRate(%+v)", *p)
+}
+
+// Each quota's use over about ten seconds, added up over `servers_counted` of the live `servers`.
+//
+// Attributes:
+//   - IdsPerS
+//   - Servers
+//   - ServersCounted
+type QuotaUse struct {
+	IdsPerS        []*QuotaRate `thrift:"ids_per_s,1" db:"ids_per_s" json:"ids_per_s"`
+	Servers        int32        `thrift:"servers,2" db:"servers" json:"servers"`
+	ServersCounted int32        `thrift:"servers_counted,3" db:"servers_counted" json:"servers_counted"`
+}
+
+func NewQuotaUse() *QuotaUse {
+	return &QuotaUse{}
+}
+
+func (p *QuotaUse) GetIdsPerS() []*QuotaRate {
+	return p.IdsPerS
+}
+
+func (p *QuotaUse) GetServers() int32 {
+	return p.Servers
+}
+
+func (p *QuotaUse) GetServersCounted() int32 {
+	return p.ServersCounted
+}
+func (p *QuotaUse) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I32 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *QuotaUse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*QuotaRate, 0, size)
+	p.IdsPerS = tSlice
+	for i := 0; i < size; i++ {
+		_elem4 := &QuotaRate{}
+		if err := _elem4.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem4), err)
+		}
+		p.IdsPerS = append(p.IdsPerS, _elem4)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaUse) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Servers = v
+	}
+	return nil
+}
+
+func (p *QuotaUse) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI32(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.ServersCounted = v
+	}
+	return nil
+}
+
+func (p *QuotaUse) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "QuotaUse"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaUse) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ids_per_s", thrift.LIST, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:ids_per_s: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.IdsPerS)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.IdsPerS {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:ids_per_s: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaUse) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "servers", thrift.I32, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:servers: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.Servers)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.servers (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:servers: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaUse) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "servers_counted", thrift.I32, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:servers_counted: ", p), err)
+	}
+	if err := oprot.WriteI32(ctx, int32(p.ServersCounted)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.servers_counted (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:servers_counted: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaUse) Equals(other *QuotaUse) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if len(p.IdsPerS) != len(other.IdsPerS) {
+		return false
+	}
+	for i, _tgt := range p.IdsPerS {
+		_src5 := other.IdsPerS[i]
+		if !_tgt.Equals(_src5) {
+			return false
+		}
+	}
+	if p.Servers != other.Servers {
+		return false
+	}
+	if p.ServersCounted != other.ServersCounted {
+		return false
+	}
+	return true
+}
+
+func (p *QuotaUse) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("QuotaUse(%+v)", *p)
+}
+
+// For servers: the IDs that one run of a server granted in the ticks after `after`, by bucket.
+//
+// Attributes:
+//   - ClusterID
+//   - Run
+//   - After
+//   - Last
+//   - AgeS: No grant is older than this.
+//   - Names
+//   - Values
+type QuotaGrants struct {
+	ClusterID string   `thrift:"cluster_id,1" db:"cluster_id" json:"cluster_id"`
+	Run       int64    `thrift:"run,2" db:"run" json:"run"`
+	After     int64    `thrift:"after,3" db:"after" json:"after"`
+	Last      int64    `thrift:"last,4" db:"last" json:"last"`
+	AgeS      float64  `thrift:"age_s,5" db:"age_s" json:"age_s"`
+	Names     []string `thrift:"names,6" db:"names" json:"names"`
+	Values    []int64  `thrift:"values,7" db:"values" json:"values"`
+}
+
+func NewQuotaGrants() *QuotaGrants {
+	return &QuotaGrants{}
+}
+
+func (p *QuotaGrants) GetClusterID() string {
+	return p.ClusterID
+}
+
+func (p *QuotaGrants) GetRun() int64 {
+	return p.Run
+}
+
+func (p *QuotaGrants) GetAfter() int64 {
+	return p.After
+}
+
+func (p *QuotaGrants) GetLast() int64 {
+	return p.Last
+}
+
+func (p *QuotaGrants) GetAgeS() float64 {
+	return p.AgeS
+}
+
+func (p *QuotaGrants) GetNames() []string {
+	return p.Names
+}
+
+func (p *QuotaGrants) GetValues() []int64 {
+	return p.Values
+}
+func (p *QuotaGrants) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.DOUBLE {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ClusterID = v
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Run = v
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.After = v
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 4: ", err)
+	} else {
+		p.Last = v
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadDouble(ctx); err != nil {
+		return thrift.PrependError("error reading field 5: ", err)
+	} else {
+		p.AgeS = v
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Names = tSlice
+	for i := 0; i < size; i++ {
+		var _elem6 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem6 = v
+		}
+		p.Names = append(p.Names, _elem6)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaGrants) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]int64, 0, size)
+	p.Values = tSlice
+	for i := 0; i < size; i++ {
+		var _elem7 int64
+		if v, err := iprot.ReadI64(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem7 = v
+		}
+		p.Values = append(p.Values, _elem7)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaGrants) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "QuotaGrants"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaGrants) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:cluster_id: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.ClusterID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cluster_id (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:cluster_id: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "run", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:run: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Run)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.run (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:run: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "after", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:after: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.After)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.after (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:after: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "last", thrift.I64, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:last: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Last)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.last (4) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:last: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "age_s", thrift.DOUBLE, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:age_s: ", p), err)
+	}
+	if err := oprot.WriteDouble(ctx, float64(p.AgeS)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.age_s (5) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:age_s: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "names", thrift.LIST, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:names: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Names)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Names {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:names: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "values", thrift.LIST, 7); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:values: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.I64, len(p.Values)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Values {
+		if err := oprot.WriteI64(ctx, int64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 7:values: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaGrants) Equals(other *QuotaGrants) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ClusterID != other.ClusterID {
+		return false
+	}
+	if p.Run != other.Run {
+		return false
+	}
+	if p.After != other.After {
+		return false
+	}
+	if p.Last != other.Last {
+		return false
+	}
+	if p.AgeS != other.AgeS {
+		return false
+	}
+	if len(p.Names) != len(other.Names) {
+		return false
+	}
+	for i, _tgt := range p.Names {
+		_src8 := other.Names[i]
+		if _tgt != _src8 {
+			return false
+		}
+	}
+	if len(p.Values) != len(other.Values) {
+		return false
+	}
+	for i, _tgt := range p.Values {
+		_src9 := other.Values[i]
+		if _tgt != _src9 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *QuotaGrants) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("QuotaGrants(%+v)", *p)
+}
+
+// For servers: the IDs a second that one run of a server grants, by quota.
+//
+// Attributes:
+//   - ClusterID
+//   - Run
+//   - Names
+//   - Values
+type QuotaRates struct {
+	ClusterID string    `thrift:"cluster_id,1" db:"cluster_id" json:"cluster_id"`
+	Run       int64     `thrift:"run,2" db:"run" json:"run"`
+	Names     []string  `thrift:"names,3" db:"names" json:"names"`
+	Values    []float64 `thrift:"values,4" db:"values" json:"values"`
+}
+
+func NewQuotaRates() *QuotaRates {
+	return &QuotaRates{}
+}
+
+func (p *QuotaRates) GetClusterID() string {
+	return p.ClusterID
+}
+
+func (p *QuotaRates) GetRun() int64 {
+	return p.Run
+}
+
+func (p *QuotaRates) GetNames() []string {
+	return p.Names
+}
+
+func (p *QuotaRates) GetValues() []float64 {
+	return p.Values
+}
+func (p *QuotaRates) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *QuotaRates) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.ClusterID = v
+	}
+	return nil
+}
+
+func (p *QuotaRates) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Run = v
+	}
+	return nil
+}
+
+func (p *QuotaRates) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]string, 0, size)
+	p.Names = tSlice
+	for i := 0; i < size; i++ {
+		var _elem10 string
+		if v, err := iprot.ReadString(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem10 = v
+		}
+		p.Names = append(p.Names, _elem10)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaRates) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]float64, 0, size)
+	p.Values = tSlice
+	for i := 0; i < size; i++ {
+		var _elem11 float64
+		if v, err := iprot.ReadDouble(ctx); err != nil {
+			return thrift.PrependError("error reading field 0: ", err)
+		} else {
+			_elem11 = v
+		}
+		p.Values = append(p.Values, _elem11)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaRates) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "QuotaRates"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *QuotaRates) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "cluster_id", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:cluster_id: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.ClusterID)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.cluster_id (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:cluster_id: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRates) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "run", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:run: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Run)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.run (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:run: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRates) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "names", thrift.LIST, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:names: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRING, len(p.Names)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Names {
+		if err := oprot.WriteString(ctx, string(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:names: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRates) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "values", thrift.LIST, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:values: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.DOUBLE, len(p.Values)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Values {
+		if err := oprot.WriteDouble(ctx, float64(v)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T. (0) field write error: ", p), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:values: ", p), err)
+	}
+	return err
+}
+
+func (p *QuotaRates) Equals(other *QuotaRates) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.ClusterID != other.ClusterID {
+		return false
+	}
+	if p.Run != other.Run {
+		return false
+	}
+	if len(p.Names) != len(other.Names) {
+		return false
+	}
+	for i, _tgt := range p.Names {
+		_src12 := other.Names[i]
+		if _tgt != _src12 {
+			return false
+		}
+	}
+	if len(p.Values) != len(other.Values) {
+		return false
+	}
+	for i, _tgt := range p.Values {
+		_src13 := other.Values[i]
+		if _tgt != _src13 {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *QuotaRates) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("QuotaRates(%+v)", *p)
 }
 
 // A sequence of small, dense numbers. In create_counter, only the name is needed.
@@ -6093,11 +7264,11 @@ func (p *LedgerPage) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerChunk, 0, size)
 	p.Chunks = tSlice
 	for i := 0; i < size; i++ {
-		_elem4 := &LedgerChunk{}
-		if err := _elem4.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem4), err)
+		_elem14 := &LedgerChunk{}
+		if err := _elem14.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem14), err)
 		}
-		p.Chunks = append(p.Chunks, _elem4)
+		p.Chunks = append(p.Chunks, _elem14)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6113,11 +7284,11 @@ func (p *LedgerPage) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerSpan, 0, size)
 	p.Covered = tSlice
 	for i := 0; i < size; i++ {
-		_elem5 := &LedgerSpan{}
-		if err := _elem5.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem5), err)
+		_elem15 := &LedgerSpan{}
+		if err := _elem15.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
 		}
-		p.Covered = append(p.Covered, _elem5)
+		p.Covered = append(p.Covered, _elem15)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -6225,8 +7396,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Chunks {
-		_src6 := other.Chunks[i]
-		if !_tgt.Equals(_src6) {
+		_src16 := other.Chunks[i]
+		if !_tgt.Equals(_src16) {
 			return false
 		}
 	}
@@ -6234,8 +7405,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Covered {
-		_src7 := other.Covered[i]
-		if !_tgt.Equals(_src7) {
+		_src17 := other.Covered[i]
+		if !_tgt.Equals(_src17) {
 			return false
 		}
 	}
@@ -6311,28 +7482,28 @@ func (p *SnowflakeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 }
 
 func (p *SnowflakeClient) GetWorkerID(ctx context.Context) (_r int64, _err error) {
-	var _args8 SnowflakeGetWorkerIDArgs
-	var _result10 SnowflakeGetWorkerIDResult
-	var _meta9 thrift.ResponseMeta
-	_meta9, _err = p.Client_().Call(ctx, "get_worker_id", &_args8, &_result10)
-	p.SetLastResponseMeta_(_meta9)
+	var _args18 SnowflakeGetWorkerIDArgs
+	var _result20 SnowflakeGetWorkerIDResult
+	var _meta19 thrift.ResponseMeta
+	_meta19, _err = p.Client_().Call(ctx, "get_worker_id", &_args18, &_result20)
+	p.SetLastResponseMeta_(_meta19)
 	if _err != nil {
 		return
 	}
-	return _result10.GetSuccess(), nil
+	return _result20.GetSuccess(), nil
 }
 
 // The server's wall clock, in milliseconds since 1970.
 func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err error) {
-	var _args11 SnowflakeGetTimestampArgs
-	var _result13 SnowflakeGetTimestampResult
-	var _meta12 thrift.ResponseMeta
-	_meta12, _err = p.Client_().Call(ctx, "get_timestamp", &_args11, &_result13)
-	p.SetLastResponseMeta_(_meta12)
+	var _args21 SnowflakeGetTimestampArgs
+	var _result23 SnowflakeGetTimestampResult
+	var _meta22 thrift.ResponseMeta
+	_meta22, _err = p.Client_().Call(ctx, "get_timestamp", &_args21, &_result23)
+	p.SetLastResponseMeta_(_meta22)
 	if _err != nil {
 		return
 	}
-	return _result13.GetSuccess(), nil
+	return _result23.GetSuccess(), nil
 }
 
 // One new ID. The useragent names the caller in quotas, metrics and the ledger.
@@ -6340,28 +7511,28 @@ func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err erro
 // Parameters:
 //   - Useragent
 func (p *SnowflakeClient) GetID(ctx context.Context, useragent string) (_r int64, _err error) {
-	var _args14 SnowflakeGetIDArgs
-	_args14.Useragent = useragent
-	var _result16 SnowflakeGetIDResult
-	var _meta15 thrift.ResponseMeta
-	_meta15, _err = p.Client_().Call(ctx, "get_id", &_args14, &_result16)
-	p.SetLastResponseMeta_(_meta15)
+	var _args24 SnowflakeGetIDArgs
+	_args24.Useragent = useragent
+	var _result26 SnowflakeGetIDResult
+	var _meta25 thrift.ResponseMeta
+	_meta25, _err = p.Client_().Call(ctx, "get_id", &_args24, &_result26)
+	p.SetLastResponseMeta_(_meta25)
 	if _err != nil {
 		return
 	}
-	return _result16.GetSuccess(), nil
+	return _result26.GetSuccess(), nil
 }
 
 func (p *SnowflakeClient) GetDatacenterID(ctx context.Context) (_r int64, _err error) {
-	var _args17 SnowflakeGetDatacenterIDArgs
-	var _result19 SnowflakeGetDatacenterIDResult
-	var _meta18 thrift.ResponseMeta
-	_meta18, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args17, &_result19)
-	p.SetLastResponseMeta_(_meta18)
+	var _args27 SnowflakeGetDatacenterIDArgs
+	var _result29 SnowflakeGetDatacenterIDResult
+	var _meta28 thrift.ResponseMeta
+	_meta28, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args27, &_result29)
+	p.SetLastResponseMeta_(_meta28)
 	if _err != nil {
 		return
 	}
-	return _result19.GetSuccess(), nil
+	return _result29.GetSuccess(), nil
 }
 
 type SnowflakeProcessor struct {
@@ -6384,12 +7555,12 @@ func (p *SnowflakeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewSnowflakeProcessor(handler Snowflake) *SnowflakeProcessor {
 
-	self20 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self20.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
-	self20.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
-	self20.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
-	self20.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
-	return self20
+	self30 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self30.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
+	self30.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
+	self30.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
+	self30.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
+	return self30
 }
 
 func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -6402,12 +7573,12 @@ func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x21 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x31 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x21.Write(ctx, oprot)
+	x31.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x21
+	return false, x31
 
 }
 
@@ -6416,7 +7587,7 @@ type snowflakeProcessorGetWorkerID struct {
 }
 
 func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err22 error
+	var _write_err32 error
 	args := SnowflakeGetWorkerIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6462,21 +7633,21 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc23 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
+		_exc33 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+			_write_err32 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc23.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := _exc33.Write(ctx, oprot); _write_err32 == nil && err2 != nil {
+			_write_err32 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err32 == nil && err2 != nil {
+			_write_err32 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
-			_write_err22 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err32 == nil && err2 != nil {
+			_write_err32 = thrift.WrapTException(err2)
 		}
-		if _write_err22 != nil {
-			return false, thrift.WrapTException(_write_err22)
+		if _write_err32 != nil {
+			return false, thrift.WrapTException(_write_err32)
 		}
 		return true, err
 	} else {
@@ -6484,19 +7655,19 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+		_write_err32 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err32 == nil && err2 != nil {
+		_write_err32 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err32 == nil && err2 != nil {
+		_write_err32 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err22 == nil && err2 != nil {
-		_write_err22 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err32 == nil && err2 != nil {
+		_write_err32 = thrift.WrapTException(err2)
 	}
-	if _write_err22 != nil {
-		return false, thrift.WrapTException(_write_err22)
+	if _write_err32 != nil {
+		return false, thrift.WrapTException(_write_err32)
 	}
 	return true, err
 }
@@ -6506,7 +7677,7 @@ type snowflakeProcessorGetTimestamp struct {
 }
 
 func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err24 error
+	var _write_err34 error
 	args := SnowflakeGetTimestampArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6552,21 +7723,21 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc25 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
+		_exc35 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+			_write_err34 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc25.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := _exc35.Write(ctx, oprot); _write_err34 == nil && err2 != nil {
+			_write_err34 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err34 == nil && err2 != nil {
+			_write_err34 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
-			_write_err24 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err34 == nil && err2 != nil {
+			_write_err34 = thrift.WrapTException(err2)
 		}
-		if _write_err24 != nil {
-			return false, thrift.WrapTException(_write_err24)
+		if _write_err34 != nil {
+			return false, thrift.WrapTException(_write_err34)
 		}
 		return true, err
 	} else {
@@ -6574,19 +7745,19 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.REPLY, seqId); err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+		_write_err34 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err34 == nil && err2 != nil {
+		_write_err34 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err34 == nil && err2 != nil {
+		_write_err34 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err24 == nil && err2 != nil {
-		_write_err24 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err34 == nil && err2 != nil {
+		_write_err34 = thrift.WrapTException(err2)
 	}
-	if _write_err24 != nil {
-		return false, thrift.WrapTException(_write_err24)
+	if _write_err34 != nil {
+		return false, thrift.WrapTException(_write_err34)
 	}
 	return true, err
 }
@@ -6596,7 +7767,7 @@ type snowflakeProcessorGetID struct {
 }
 
 func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err26 error
+	var _write_err36 error
 	args := SnowflakeGetIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6642,21 +7813,21 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc27 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
+		_exc37 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+			_write_err36 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc27.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := _exc37.Write(ctx, oprot); _write_err36 == nil && err2 != nil {
+			_write_err36 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err36 == nil && err2 != nil {
+			_write_err36 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
-			_write_err26 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err36 == nil && err2 != nil {
+			_write_err36 = thrift.WrapTException(err2)
 		}
-		if _write_err26 != nil {
-			return false, thrift.WrapTException(_write_err26)
+		if _write_err36 != nil {
+			return false, thrift.WrapTException(_write_err36)
 		}
 		return true, err
 	} else {
@@ -6664,19 +7835,19 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+		_write_err36 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err36 == nil && err2 != nil {
+		_write_err36 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err36 == nil && err2 != nil {
+		_write_err36 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err26 == nil && err2 != nil {
-		_write_err26 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err36 == nil && err2 != nil {
+		_write_err36 = thrift.WrapTException(err2)
 	}
-	if _write_err26 != nil {
-		return false, thrift.WrapTException(_write_err26)
+	if _write_err36 != nil {
+		return false, thrift.WrapTException(_write_err36)
 	}
 	return true, err
 }
@@ -6686,7 +7857,7 @@ type snowflakeProcessorGetDatacenterID struct {
 }
 
 func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err28 error
+	var _write_err38 error
 	args := SnowflakeGetDatacenterIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -6732,21 +7903,21 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc29 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
+		_exc39 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err28 = thrift.WrapTException(err2)
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc29.Write(ctx, oprot); _write_err28 == nil && err2 != nil {
-			_write_err28 = thrift.WrapTException(err2)
+		if err2 := _exc39.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err28 == nil && err2 != nil {
-			_write_err28 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err28 == nil && err2 != nil {
-			_write_err28 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if _write_err28 != nil {
-			return false, thrift.WrapTException(_write_err28)
+		if _write_err38 != nil {
+			return false, thrift.WrapTException(_write_err38)
 		}
 		return true, err
 	} else {
@@ -6754,19 +7925,19 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err28 = thrift.WrapTException(err2)
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err28 == nil && err2 != nil {
-		_write_err28 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err28 == nil && err2 != nil {
-		_write_err28 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err28 == nil && err2 != nil {
-		_write_err28 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if _write_err28 != nil {
-		return false, thrift.WrapTException(_write_err28)
+	if _write_err38 != nil {
+		return false, thrift.WrapTException(_write_err38)
 	}
 	return true, err
 }
@@ -7530,6 +8701,15 @@ type Snowflaked interface {
 	ListRings(ctx context.Context) (_r []string, _err error)
 	// The quotas in force on this server.
 	ListQuotas(ctx context.Context) (_r []*Quota, _err error)
+	// The use of each quota across the cluster. It waits up to half a second for the other servers.
+	GetQuotaUse(ctx context.Context) (_r *QuotaUse, _err error)
+	// Servers call these two on each other. They change nothing.
+	//
+	// Parameters:
+	//  - Run
+	//  - After
+	ReadQuotaGrants(ctx context.Context, run int64, after int64) (_r *QuotaGrants, _err error)
+	ReadQuotaRates(ctx context.Context) (_r *QuotaRates, _err error)
 	// From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive.
 	//
 	// Parameters:
@@ -7586,6 +8766,12 @@ type Snowflaked interface {
 	//  - Token
 	//  - Quota
 	PutQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error)
+	// put_quota with the scope "cluster". An older server refuses it, where put_quota would drop the scope.
+	//
+	// Parameters:
+	//  - Token
+	//  - Quota
+	PutClusterQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error)
 	// Deletes a stored quota.
 	//
 	// Parameters:
@@ -7650,30 +8836,30 @@ func NewSnowflakedClient(c thrift.TClient) *SnowflakedClient {
 //   - Useragent
 //   - Count
 func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count int32) (_r []int64, _err error) {
-	var _args30 SnowflakedGetIdsArgs
-	_args30.Useragent = useragent
-	_args30.Count = count
-	var _result32 SnowflakedGetIdsResult
-	var _meta31 thrift.ResponseMeta
-	_meta31, _err = p.Client_().Call(ctx, "get_ids", &_args30, &_result32)
-	p.SetLastResponseMeta_(_meta31)
+	var _args40 SnowflakedGetIdsArgs
+	_args40.Useragent = useragent
+	_args40.Count = count
+	var _result42 SnowflakedGetIdsResult
+	var _meta41 thrift.ResponseMeta
+	_meta41, _err = p.Client_().Call(ctx, "get_ids", &_args40, &_result42)
+	p.SetLastResponseMeta_(_meta41)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result32.BadAgent != nil:
-		return _r, _result32.BadAgent
-	case _result32.BadClock != nil:
-		return _r, _result32.BadClock
-	case _result32.BadRequest != nil:
-		return _r, _result32.BadRequest
-	case _result32.Unavailable != nil:
-		return _r, _result32.Unavailable
-	case _result32.Limited != nil:
-		return _r, _result32.Limited
+	case _result42.BadAgent != nil:
+		return _r, _result42.BadAgent
+	case _result42.BadClock != nil:
+		return _r, _result42.BadClock
+	case _result42.BadRequest != nil:
+		return _r, _result42.BadRequest
+	case _result42.Unavailable != nil:
+		return _r, _result42.Unavailable
+	case _result42.Limited != nil:
+		return _r, _result42.Limited
 	}
 
-	return _result32.GetSuccess(), nil
+	return _result42.GetSuccess(), nil
 }
 
 // Splits an ID by this server's layout.
@@ -7681,38 +8867,38 @@ func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count i
 // Parameters:
 //   - ID
 func (p *SnowflakedClient) DecodeID(ctx context.Context, id int64) (_r *IdParts, _err error) {
-	var _args33 SnowflakedDecodeIDArgs
-	_args33.ID = id
-	var _result35 SnowflakedDecodeIDResult
-	var _meta34 thrift.ResponseMeta
-	_meta34, _err = p.Client_().Call(ctx, "decode_id", &_args33, &_result35)
-	p.SetLastResponseMeta_(_meta34)
+	var _args43 SnowflakedDecodeIDArgs
+	_args43.ID = id
+	var _result45 SnowflakedDecodeIDResult
+	var _meta44 thrift.ResponseMeta
+	_meta44, _err = p.Client_().Call(ctx, "decode_id", &_args43, &_result45)
+	p.SetLastResponseMeta_(_meta44)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result35.BadRequest != nil:
-		return _r, _result35.BadRequest
+	case _result45.BadRequest != nil:
+		return _r, _result45.BadRequest
 	}
 
-	if _ret36 := _result35.GetSuccess(); _ret36 != nil {
-		return _ret36, nil
+	if _ret46 := _result45.GetSuccess(); _ret46 != nil {
+		return _ret46, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "decode_id failed: unknown result")
 }
 
 // The server's version, layout, slot and readiness.
 func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err error) {
-	var _args37 SnowflakedDescribeArgs
-	var _result39 SnowflakedDescribeResult
-	var _meta38 thrift.ResponseMeta
-	_meta38, _err = p.Client_().Call(ctx, "describe", &_args37, &_result39)
-	p.SetLastResponseMeta_(_meta38)
+	var _args47 SnowflakedDescribeArgs
+	var _result49 SnowflakedDescribeResult
+	var _meta48 thrift.ResponseMeta
+	_meta48, _err = p.Client_().Call(ctx, "describe", &_args47, &_result49)
+	p.SetLastResponseMeta_(_meta48)
 	if _err != nil {
 		return
 	}
-	if _ret40 := _result39.GetSuccess(); _ret40 != nil {
-		return _ret40, nil
+	if _ret50 := _result49.GetSuccess(); _ret50 != nil {
+		return _ret50, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
 }
@@ -7723,26 +8909,26 @@ func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err e
 //   - Ring
 //   - Key
 func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) (_r string, _err error) {
-	var _args41 SnowflakedLookupArgs
-	_args41.Ring = ring
-	_args41.Key = key
-	var _result43 SnowflakedLookupResult
-	var _meta42 thrift.ResponseMeta
-	_meta42, _err = p.Client_().Call(ctx, "lookup", &_args41, &_result43)
-	p.SetLastResponseMeta_(_meta42)
+	var _args51 SnowflakedLookupArgs
+	_args51.Ring = ring
+	_args51.Key = key
+	var _result53 SnowflakedLookupResult
+	var _meta52 thrift.ResponseMeta
+	_meta52, _err = p.Client_().Call(ctx, "lookup", &_args51, &_result53)
+	p.SetLastResponseMeta_(_meta52)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result43.BadRequest != nil:
-		return _r, _result43.BadRequest
-	case _result43.NotFound != nil:
-		return _r, _result43.NotFound
-	case _result43.Unavailable != nil:
-		return _r, _result43.Unavailable
+	case _result53.BadRequest != nil:
+		return _r, _result53.BadRequest
+	case _result53.NotFound != nil:
+		return _r, _result53.NotFound
+	case _result53.Unavailable != nil:
+		return _r, _result53.Unavailable
 	}
 
-	return _result43.GetSuccess(), nil
+	return _result53.GetSuccess(), nil
 }
 
 // The owners of up to 10,000 keys, in the keys' order, all from one version of the ring.
@@ -7751,97 +8937,12 @@ func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) 
 //   - Ring
 //   - Keys
 func (p *SnowflakedClient) LookupMany(ctx context.Context, ring string, keys []string) (_r []string, _err error) {
-	var _args44 SnowflakedLookupManyArgs
-	_args44.Ring = ring
-	_args44.Keys = keys
-	var _result46 SnowflakedLookupManyResult
-	var _meta45 thrift.ResponseMeta
-	_meta45, _err = p.Client_().Call(ctx, "lookup_many", &_args44, &_result46)
-	p.SetLastResponseMeta_(_meta45)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result46.BadRequest != nil:
-		return _r, _result46.BadRequest
-	case _result46.NotFound != nil:
-		return _r, _result46.NotFound
-	case _result46.Unavailable != nil:
-		return _r, _result46.Unavailable
-	}
-
-	return _result46.GetSuccess(), nil
-}
-
-// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
-//
-// Parameters:
-//   - Ring
-//   - Key
-//   - Count
-func (p *SnowflakedClient) LookupReplicas(ctx context.Context, ring string, key string, count int32) (_r []string, _err error) {
-	var _args47 SnowflakedLookupReplicasArgs
-	_args47.Ring = ring
-	_args47.Key = key
-	_args47.Count = count
-	var _result49 SnowflakedLookupReplicasResult
-	var _meta48 thrift.ResponseMeta
-	_meta48, _err = p.Client_().Call(ctx, "lookup_replicas", &_args47, &_result49)
-	p.SetLastResponseMeta_(_meta48)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result49.BadRequest != nil:
-		return _r, _result49.BadRequest
-	case _result49.NotFound != nil:
-		return _r, _result49.NotFound
-	case _result49.Unavailable != nil:
-		return _r, _result49.Unavailable
-	}
-
-	return _result49.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-func (p *SnowflakedClient) GetRing(ctx context.Context, name string) (_r *Ring, _err error) {
-	var _args50 SnowflakedGetRingArgs
-	_args50.Name = name
-	var _result52 SnowflakedGetRingResult
-	var _meta51 thrift.ResponseMeta
-	_meta51, _err = p.Client_().Call(ctx, "get_ring", &_args50, &_result52)
-	p.SetLastResponseMeta_(_meta51)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result52.BadRequest != nil:
-		return _r, _result52.BadRequest
-	case _result52.NotFound != nil:
-		return _r, _result52.NotFound
-	case _result52.Unavailable != nil:
-		return _r, _result52.Unavailable
-	}
-
-	if _ret53 := _result52.GetSuccess(); _ret53 != nil {
-		return _ret53, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring failed: unknown result")
-}
-
-// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
-//
-// Parameters:
-//   - Name
-//   - Format
-func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error) {
-	var _args54 SnowflakedReadRingArgs
-	_args54.Name = name
-	_args54.Format = format
-	var _result56 SnowflakedReadRingResult
+	var _args54 SnowflakedLookupManyArgs
+	_args54.Ring = ring
+	_args54.Keys = keys
+	var _result56 SnowflakedLookupManyResult
 	var _meta55 thrift.ResponseMeta
-	_meta55, _err = p.Client_().Call(ctx, "read_ring", &_args54, &_result56)
+	_meta55, _err = p.Client_().Call(ctx, "lookup_many", &_args54, &_result56)
 	p.SetLastResponseMeta_(_meta55)
 	if _err != nil {
 		return
@@ -7855,8 +8956,93 @@ func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int
 		return _r, _result56.Unavailable
 	}
 
-	if _ret57 := _result56.GetSuccess(); _ret57 != nil {
-		return _ret57, nil
+	return _result56.GetSuccess(), nil
+}
+
+// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
+//
+// Parameters:
+//   - Ring
+//   - Key
+//   - Count
+func (p *SnowflakedClient) LookupReplicas(ctx context.Context, ring string, key string, count int32) (_r []string, _err error) {
+	var _args57 SnowflakedLookupReplicasArgs
+	_args57.Ring = ring
+	_args57.Key = key
+	_args57.Count = count
+	var _result59 SnowflakedLookupReplicasResult
+	var _meta58 thrift.ResponseMeta
+	_meta58, _err = p.Client_().Call(ctx, "lookup_replicas", &_args57, &_result59)
+	p.SetLastResponseMeta_(_meta58)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result59.BadRequest != nil:
+		return _r, _result59.BadRequest
+	case _result59.NotFound != nil:
+		return _r, _result59.NotFound
+	case _result59.Unavailable != nil:
+		return _r, _result59.Unavailable
+	}
+
+	return _result59.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *SnowflakedClient) GetRing(ctx context.Context, name string) (_r *Ring, _err error) {
+	var _args60 SnowflakedGetRingArgs
+	_args60.Name = name
+	var _result62 SnowflakedGetRingResult
+	var _meta61 thrift.ResponseMeta
+	_meta61, _err = p.Client_().Call(ctx, "get_ring", &_args60, &_result62)
+	p.SetLastResponseMeta_(_meta61)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result62.BadRequest != nil:
+		return _r, _result62.BadRequest
+	case _result62.NotFound != nil:
+		return _r, _result62.NotFound
+	case _result62.Unavailable != nil:
+		return _r, _result62.Unavailable
+	}
+
+	if _ret63 := _result62.GetSuccess(); _ret63 != nil {
+		return _ret63, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring failed: unknown result")
+}
+
+// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
+//
+// Parameters:
+//   - Name
+//   - Format
+func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error) {
+	var _args64 SnowflakedReadRingArgs
+	_args64.Name = name
+	_args64.Format = format
+	var _result66 SnowflakedReadRingResult
+	var _meta65 thrift.ResponseMeta
+	_meta65, _err = p.Client_().Call(ctx, "read_ring", &_args64, &_result66)
+	p.SetLastResponseMeta_(_meta65)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result66.BadRequest != nil:
+		return _r, _result66.BadRequest
+	case _result66.NotFound != nil:
+		return _r, _result66.NotFound
+	case _result66.Unavailable != nil:
+		return _r, _result66.Unavailable
+	}
+
+	if _ret67 := _result66.GetSuccess(); _ret67 != nil {
+		return _ret67, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ring failed: unknown result")
 }
@@ -7867,137 +9053,54 @@ func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int
 //   - Name
 //   - Digest
 func (p *SnowflakedClient) GetRingPoints(ctx context.Context, name string, digest string) (_r *RingPoints, _err error) {
-	var _args58 SnowflakedGetRingPointsArgs
-	_args58.Name = name
-	_args58.Digest = digest
-	var _result60 SnowflakedGetRingPointsResult
-	var _meta59 thrift.ResponseMeta
-	_meta59, _err = p.Client_().Call(ctx, "get_ring_points", &_args58, &_result60)
-	p.SetLastResponseMeta_(_meta59)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result60.BadRequest != nil:
-		return _r, _result60.BadRequest
-	case _result60.NotFound != nil:
-		return _r, _result60.NotFound
-	case _result60.Unavailable != nil:
-		return _r, _result60.Unavailable
-	}
-
-	if _ret61 := _result60.GetSuccess(); _ret61 != nil {
-		return _ret61, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring_points failed: unknown result")
-}
-
-func (p *SnowflakedClient) ListRings(ctx context.Context) (_r []string, _err error) {
-	var _args62 SnowflakedListRingsArgs
-	var _result64 SnowflakedListRingsResult
-	var _meta63 thrift.ResponseMeta
-	_meta63, _err = p.Client_().Call(ctx, "list_rings", &_args62, &_result64)
-	p.SetLastResponseMeta_(_meta63)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result64.Unavailable != nil:
-		return _r, _result64.Unavailable
-	}
-
-	return _result64.GetSuccess(), nil
-}
-
-// The quotas in force on this server.
-func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err error) {
-	var _args65 SnowflakedListQuotasArgs
-	var _result67 SnowflakedListQuotasResult
-	var _meta66 thrift.ResponseMeta
-	_meta66, _err = p.Client_().Call(ctx, "list_quotas", &_args65, &_result67)
-	p.SetLastResponseMeta_(_meta66)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result67.Unavailable != nil:
-		return _r, _result67.Unavailable
-	}
-
-	return _result67.GetSuccess(), nil
-}
-
-// From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive.
-//
-// Parameters:
-//   - Useragent
-//   - Counter
-//   - Count
-func (p *SnowflakedClient) GetCounterIds(ctx context.Context, useragent string, counter string, count int32) (_r []int64, _err error) {
-	var _args68 SnowflakedGetCounterIdsArgs
-	_args68.Useragent = useragent
-	_args68.Counter = counter
-	_args68.Count = count
-	var _result70 SnowflakedGetCounterIdsResult
+	var _args68 SnowflakedGetRingPointsArgs
+	_args68.Name = name
+	_args68.Digest = digest
+	var _result70 SnowflakedGetRingPointsResult
 	var _meta69 thrift.ResponseMeta
-	_meta69, _err = p.Client_().Call(ctx, "get_counter_ids", &_args68, &_result70)
+	_meta69, _err = p.Client_().Call(ctx, "get_ring_points", &_args68, &_result70)
 	p.SetLastResponseMeta_(_meta69)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result70.BadAgent != nil:
-		return _r, _result70.BadAgent
-	case _result70.NotFound != nil:
-		return _r, _result70.NotFound
 	case _result70.BadRequest != nil:
 		return _r, _result70.BadRequest
+	case _result70.NotFound != nil:
+		return _r, _result70.NotFound
 	case _result70.Unavailable != nil:
 		return _r, _result70.Unavailable
-	case _result70.Limited != nil:
-		return _r, _result70.Limited
 	}
 
-	return _result70.GetSuccess(), nil
+	if _ret71 := _result70.GetSuccess(); _ret71 != nil {
+		return _ret71, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring_points failed: unknown result")
 }
 
-// Parameters:
-//   - Name
-func (p *SnowflakedClient) GetCounter(ctx context.Context, name string) (_r *Counter, _err error) {
-	var _args71 SnowflakedGetCounterArgs
-	_args71.Name = name
-	var _result73 SnowflakedGetCounterResult
-	var _meta72 thrift.ResponseMeta
-	_meta72, _err = p.Client_().Call(ctx, "get_counter", &_args71, &_result73)
-	p.SetLastResponseMeta_(_meta72)
+func (p *SnowflakedClient) ListRings(ctx context.Context) (_r []string, _err error) {
+	var _args72 SnowflakedListRingsArgs
+	var _result74 SnowflakedListRingsResult
+	var _meta73 thrift.ResponseMeta
+	_meta73, _err = p.Client_().Call(ctx, "list_rings", &_args72, &_result74)
+	p.SetLastResponseMeta_(_meta73)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result73.BadRequest != nil:
-		return _r, _result73.BadRequest
-	case _result73.NotFound != nil:
-		return _r, _result73.NotFound
-	case _result73.Unavailable != nil:
-		return _r, _result73.Unavailable
+	case _result74.Unavailable != nil:
+		return _r, _result74.Unavailable
 	}
 
-	if _ret74 := _result73.GetSuccess(); _ret74 != nil {
-		return _ret74, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_counter failed: unknown result")
+	return _result74.GetSuccess(), nil
 }
 
-// Up to 500 counters in the order of their names, from the first name after this one.
-//
-// Parameters:
-//   - After
-func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r []*Counter, _err error) {
-	var _args75 SnowflakedListCountersArgs
-	_args75.After = after
-	var _result77 SnowflakedListCountersResult
+// The quotas in force on this server.
+func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err error) {
+	var _args75 SnowflakedListQuotasArgs
+	var _result77 SnowflakedListQuotasResult
 	var _meta76 thrift.ResponseMeta
-	_meta76, _err = p.Client_().Call(ctx, "list_counters", &_args75, &_result77)
+	_meta76, _err = p.Client_().Call(ctx, "list_quotas", &_args75, &_result77)
 	p.SetLastResponseMeta_(_meta76)
 	if _err != nil {
 		return
@@ -8010,35 +9113,171 @@ func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r [
 	return _result77.GetSuccess(), nil
 }
 
+// The use of each quota across the cluster. It waits up to half a second for the other servers.
+func (p *SnowflakedClient) GetQuotaUse(ctx context.Context) (_r *QuotaUse, _err error) {
+	var _args78 SnowflakedGetQuotaUseArgs
+	var _result80 SnowflakedGetQuotaUseResult
+	var _meta79 thrift.ResponseMeta
+	_meta79, _err = p.Client_().Call(ctx, "get_quota_use", &_args78, &_result80)
+	p.SetLastResponseMeta_(_meta79)
+	if _err != nil {
+		return
+	}
+	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
+		return _ret81, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_quota_use failed: unknown result")
+}
+
+// Servers call these two on each other. They change nothing.
+//
+// Parameters:
+//   - Run
+//   - After
+func (p *SnowflakedClient) ReadQuotaGrants(ctx context.Context, run int64, after int64) (_r *QuotaGrants, _err error) {
+	var _args82 SnowflakedReadQuotaGrantsArgs
+	_args82.Run = run
+	_args82.After = after
+	var _result84 SnowflakedReadQuotaGrantsResult
+	var _meta83 thrift.ResponseMeta
+	_meta83, _err = p.Client_().Call(ctx, "read_quota_grants", &_args82, &_result84)
+	p.SetLastResponseMeta_(_meta83)
+	if _err != nil {
+		return
+	}
+	if _ret85 := _result84.GetSuccess(); _ret85 != nil {
+		return _ret85, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_quota_grants failed: unknown result")
+}
+
+func (p *SnowflakedClient) ReadQuotaRates(ctx context.Context) (_r *QuotaRates, _err error) {
+	var _args86 SnowflakedReadQuotaRatesArgs
+	var _result88 SnowflakedReadQuotaRatesResult
+	var _meta87 thrift.ResponseMeta
+	_meta87, _err = p.Client_().Call(ctx, "read_quota_rates", &_args86, &_result88)
+	p.SetLastResponseMeta_(_meta87)
+	if _err != nil {
+		return
+	}
+	if _ret89 := _result88.GetSuccess(); _ret89 != nil {
+		return _ret89, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_quota_rates failed: unknown result")
+}
+
+// From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive.
+//
+// Parameters:
+//   - Useragent
+//   - Counter
+//   - Count
+func (p *SnowflakedClient) GetCounterIds(ctx context.Context, useragent string, counter string, count int32) (_r []int64, _err error) {
+	var _args90 SnowflakedGetCounterIdsArgs
+	_args90.Useragent = useragent
+	_args90.Counter = counter
+	_args90.Count = count
+	var _result92 SnowflakedGetCounterIdsResult
+	var _meta91 thrift.ResponseMeta
+	_meta91, _err = p.Client_().Call(ctx, "get_counter_ids", &_args90, &_result92)
+	p.SetLastResponseMeta_(_meta91)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result92.BadAgent != nil:
+		return _r, _result92.BadAgent
+	case _result92.NotFound != nil:
+		return _r, _result92.NotFound
+	case _result92.BadRequest != nil:
+		return _r, _result92.BadRequest
+	case _result92.Unavailable != nil:
+		return _r, _result92.Unavailable
+	case _result92.Limited != nil:
+		return _r, _result92.Limited
+	}
+
+	return _result92.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *SnowflakedClient) GetCounter(ctx context.Context, name string) (_r *Counter, _err error) {
+	var _args93 SnowflakedGetCounterArgs
+	_args93.Name = name
+	var _result95 SnowflakedGetCounterResult
+	var _meta94 thrift.ResponseMeta
+	_meta94, _err = p.Client_().Call(ctx, "get_counter", &_args93, &_result95)
+	p.SetLastResponseMeta_(_meta94)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result95.BadRequest != nil:
+		return _r, _result95.BadRequest
+	case _result95.NotFound != nil:
+		return _r, _result95.NotFound
+	case _result95.Unavailable != nil:
+		return _r, _result95.Unavailable
+	}
+
+	if _ret96 := _result95.GetSuccess(); _ret96 != nil {
+		return _ret96, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_counter failed: unknown result")
+}
+
+// Up to 500 counters in the order of their names, from the first name after this one.
+//
+// Parameters:
+//   - After
+func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r []*Counter, _err error) {
+	var _args97 SnowflakedListCountersArgs
+	_args97.After = after
+	var _result99 SnowflakedListCountersResult
+	var _meta98 thrift.ResponseMeta
+	_meta98, _err = p.Client_().Call(ctx, "list_counters", &_args97, &_result99)
+	p.SetLastResponseMeta_(_meta98)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result99.Unavailable != nil:
+		return _r, _result99.Unavailable
+	}
+
+	return _result99.GetSuccess(), nil
+}
+
 // Creates or replaces a ring, and returns it as stored.
 //
 // Parameters:
 //   - Token
 //   - Ring
 func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring) (_r *Ring, _err error) {
-	var _args78 SnowflakedPutRingArgs
-	_args78.Token = token
-	_args78.Ring = ring
-	var _result80 SnowflakedPutRingResult
-	var _meta79 thrift.ResponseMeta
-	_meta79, _err = p.Client_().Call(ctx, "put_ring", &_args78, &_result80)
-	p.SetLastResponseMeta_(_meta79)
+	var _args100 SnowflakedPutRingArgs
+	_args100.Token = token
+	_args100.Ring = ring
+	var _result102 SnowflakedPutRingResult
+	var _meta101 thrift.ResponseMeta
+	_meta101, _err = p.Client_().Call(ctx, "put_ring", &_args100, &_result102)
+	p.SetLastResponseMeta_(_meta101)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result80.BadRequest != nil:
-		return _r, _result80.BadRequest
-	case _result80.Conflict != nil:
-		return _r, _result80.Conflict
-	case _result80.Denied != nil:
-		return _r, _result80.Denied
-	case _result80.Unavailable != nil:
-		return _r, _result80.Unavailable
+	case _result102.BadRequest != nil:
+		return _r, _result102.BadRequest
+	case _result102.Conflict != nil:
+		return _r, _result102.Conflict
+	case _result102.Denied != nil:
+		return _r, _result102.Denied
+	case _result102.Unavailable != nil:
+		return _r, _result102.Unavailable
 	}
 
-	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
-		return _ret81, nil
+	if _ret103 := _result102.GetSuccess(); _ret103 != nil {
+		return _ret103, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_ring failed: unknown result")
 }
@@ -8050,28 +9289,28 @@ func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring
 //   - Name
 //   - Version
 func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name string, version int64) (_err error) {
-	var _args82 SnowflakedDeleteRingArgs
-	_args82.Token = token
-	_args82.Name = name
-	_args82.Version = version
-	var _result84 SnowflakedDeleteRingResult
-	var _meta83 thrift.ResponseMeta
-	_meta83, _err = p.Client_().Call(ctx, "delete_ring", &_args82, &_result84)
-	p.SetLastResponseMeta_(_meta83)
+	var _args104 SnowflakedDeleteRingArgs
+	_args104.Token = token
+	_args104.Name = name
+	_args104.Version = version
+	var _result106 SnowflakedDeleteRingResult
+	var _meta105 thrift.ResponseMeta
+	_meta105, _err = p.Client_().Call(ctx, "delete_ring", &_args104, &_result106)
+	p.SetLastResponseMeta_(_meta105)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result84.BadRequest != nil:
-		return _result84.BadRequest
-	case _result84.NotFound != nil:
-		return _result84.NotFound
-	case _result84.Denied != nil:
-		return _result84.Denied
-	case _result84.Unavailable != nil:
-		return _result84.Unavailable
-	case _result84.Conflict != nil:
-		return _result84.Conflict
+	case _result106.BadRequest != nil:
+		return _result106.BadRequest
+	case _result106.NotFound != nil:
+		return _result106.NotFound
+	case _result106.Denied != nil:
+		return _result106.Denied
+	case _result106.Unavailable != nil:
+		return _result106.Unavailable
+	case _result106.Conflict != nil:
+		return _result106.Conflict
 	}
 
 	return nil
@@ -8084,32 +9323,32 @@ func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name st
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name string, nodes []*RingNode) (_r *Ring, _err error) {
-	var _args85 SnowflakedAddRingNodesArgs
-	_args85.Token = token
-	_args85.Name = name
-	_args85.Nodes = nodes
-	var _result87 SnowflakedAddRingNodesResult
-	var _meta86 thrift.ResponseMeta
-	_meta86, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args85, &_result87)
-	p.SetLastResponseMeta_(_meta86)
+	var _args107 SnowflakedAddRingNodesArgs
+	_args107.Token = token
+	_args107.Name = name
+	_args107.Nodes = nodes
+	var _result109 SnowflakedAddRingNodesResult
+	var _meta108 thrift.ResponseMeta
+	_meta108, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args107, &_result109)
+	p.SetLastResponseMeta_(_meta108)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result87.BadRequest != nil:
-		return _r, _result87.BadRequest
-	case _result87.NotFound != nil:
-		return _r, _result87.NotFound
-	case _result87.Denied != nil:
-		return _r, _result87.Denied
-	case _result87.Unavailable != nil:
-		return _r, _result87.Unavailable
-	case _result87.Conflict != nil:
-		return _r, _result87.Conflict
+	case _result109.BadRequest != nil:
+		return _r, _result109.BadRequest
+	case _result109.NotFound != nil:
+		return _r, _result109.NotFound
+	case _result109.Denied != nil:
+		return _r, _result109.Denied
+	case _result109.Unavailable != nil:
+		return _r, _result109.Unavailable
+	case _result109.Conflict != nil:
+		return _r, _result109.Conflict
 	}
 
-	if _ret88 := _result87.GetSuccess(); _ret88 != nil {
-		return _ret88, nil
+	if _ret110 := _result109.GetSuccess(); _ret110 != nil {
+		return _ret110, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "add_ring_nodes failed: unknown result")
 }
@@ -8121,32 +9360,32 @@ func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name 
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, name string, nodes []string) (_r *Ring, _err error) {
-	var _args89 SnowflakedRemoveRingNodesArgs
-	_args89.Token = token
-	_args89.Name = name
-	_args89.Nodes = nodes
-	var _result91 SnowflakedRemoveRingNodesResult
-	var _meta90 thrift.ResponseMeta
-	_meta90, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args89, &_result91)
-	p.SetLastResponseMeta_(_meta90)
+	var _args111 SnowflakedRemoveRingNodesArgs
+	_args111.Token = token
+	_args111.Name = name
+	_args111.Nodes = nodes
+	var _result113 SnowflakedRemoveRingNodesResult
+	var _meta112 thrift.ResponseMeta
+	_meta112, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args111, &_result113)
+	p.SetLastResponseMeta_(_meta112)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result91.BadRequest != nil:
-		return _r, _result91.BadRequest
-	case _result91.NotFound != nil:
-		return _r, _result91.NotFound
-	case _result91.Denied != nil:
-		return _r, _result91.Denied
-	case _result91.Unavailable != nil:
-		return _r, _result91.Unavailable
-	case _result91.Conflict != nil:
-		return _r, _result91.Conflict
+	case _result113.BadRequest != nil:
+		return _r, _result113.BadRequest
+	case _result113.NotFound != nil:
+		return _r, _result113.NotFound
+	case _result113.Denied != nil:
+		return _r, _result113.Denied
+	case _result113.Unavailable != nil:
+		return _r, _result113.Unavailable
+	case _result113.Conflict != nil:
+		return _r, _result113.Conflict
 	}
 
-	if _ret92 := _result91.GetSuccess(); _ret92 != nil {
-		return _ret92, nil
+	if _ret114 := _result113.GetSuccess(); _ret114 != nil {
+		return _ret114, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove_ring_nodes failed: unknown result")
 }
@@ -8159,33 +9398,33 @@ func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, na
 //   - Ring
 //   - Format
 func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action RingAction, ring *Ring, format int32) (_r *Ring, _err error) {
-	var _args93 SnowflakedChangeRingArgs
-	_args93.Token = token
-	_args93.Action = action
-	_args93.Ring = ring
-	_args93.Format = format
-	var _result95 SnowflakedChangeRingResult
-	var _meta94 thrift.ResponseMeta
-	_meta94, _err = p.Client_().Call(ctx, "change_ring", &_args93, &_result95)
-	p.SetLastResponseMeta_(_meta94)
+	var _args115 SnowflakedChangeRingArgs
+	_args115.Token = token
+	_args115.Action = action
+	_args115.Ring = ring
+	_args115.Format = format
+	var _result117 SnowflakedChangeRingResult
+	var _meta116 thrift.ResponseMeta
+	_meta116, _err = p.Client_().Call(ctx, "change_ring", &_args115, &_result117)
+	p.SetLastResponseMeta_(_meta116)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result95.BadRequest != nil:
-		return _r, _result95.BadRequest
-	case _result95.NotFound != nil:
-		return _r, _result95.NotFound
-	case _result95.Denied != nil:
-		return _r, _result95.Denied
-	case _result95.Unavailable != nil:
-		return _r, _result95.Unavailable
-	case _result95.Conflict != nil:
-		return _r, _result95.Conflict
+	case _result117.BadRequest != nil:
+		return _r, _result117.BadRequest
+	case _result117.NotFound != nil:
+		return _r, _result117.NotFound
+	case _result117.Denied != nil:
+		return _r, _result117.Denied
+	case _result117.Unavailable != nil:
+		return _r, _result117.Unavailable
+	case _result117.Conflict != nil:
+		return _r, _result117.Conflict
 	}
 
-	if _ret96 := _result95.GetSuccess(); _ret96 != nil {
-		return _ret96, nil
+	if _ret118 := _result117.GetSuccess(); _ret118 != nil {
+		return _ret118, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "change_ring failed: unknown result")
 }
@@ -8196,204 +9435,12 @@ func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action 
 //   - Token
 //   - Quota
 func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
-	var _args97 SnowflakedPutQuotaArgs
-	_args97.Token = token
-	_args97.Quota = quota
-	var _result99 SnowflakedPutQuotaResult
-	var _meta98 thrift.ResponseMeta
-	_meta98, _err = p.Client_().Call(ctx, "put_quota", &_args97, &_result99)
-	p.SetLastResponseMeta_(_meta98)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result99.BadRequest != nil:
-		return _r, _result99.BadRequest
-	case _result99.Denied != nil:
-		return _r, _result99.Denied
-	case _result99.Unavailable != nil:
-		return _r, _result99.Unavailable
-	}
-
-	if _ret100 := _result99.GetSuccess(); _ret100 != nil {
-		return _ret100, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_quota failed: unknown result")
-}
-
-// Deletes a stored quota.
-//
-// Parameters:
-//   - Token
-//   - Useragent
-func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, useragent string) (_err error) {
-	var _args101 SnowflakedDeleteQuotaArgs
-	_args101.Token = token
-	_args101.Useragent = useragent
-	var _result103 SnowflakedDeleteQuotaResult
-	var _meta102 thrift.ResponseMeta
-	_meta102, _err = p.Client_().Call(ctx, "delete_quota", &_args101, &_result103)
-	p.SetLastResponseMeta_(_meta102)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result103.BadRequest != nil:
-		return _result103.BadRequest
-	case _result103.NotFound != nil:
-		return _result103.NotFound
-	case _result103.Denied != nil:
-		return _result103.Denied
-	case _result103.Unavailable != nil:
-		return _result103.Unavailable
-	}
-
-	return nil
-}
-
-// Creates a counter, and returns it with its defaults filled in.
-//
-// Parameters:
-//   - Token
-//   - Counter
-func (p *SnowflakedClient) CreateCounter(ctx context.Context, token string, counter *Counter) (_r *Counter, _err error) {
-	var _args104 SnowflakedCreateCounterArgs
-	_args104.Token = token
-	_args104.Counter = counter
-	var _result106 SnowflakedCreateCounterResult
-	var _meta105 thrift.ResponseMeta
-	_meta105, _err = p.Client_().Call(ctx, "create_counter", &_args104, &_result106)
-	p.SetLastResponseMeta_(_meta105)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result106.BadRequest != nil:
-		return _r, _result106.BadRequest
-	case _result106.Conflict != nil:
-		return _r, _result106.Conflict
-	case _result106.Denied != nil:
-		return _r, _result106.Denied
-	case _result106.Unavailable != nil:
-		return _r, _result106.Unavailable
-	}
-
-	if _ret107 := _result106.GetSuccess(); _ret107 != nil {
-		return _ret107, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "create_counter failed: unknown result")
-}
-
-// Raises a counter's next number or its limits.
-//
-// Parameters:
-//   - Token
-//   - Name
-//   - Least
-func (p *SnowflakedClient) RaiseCounter(ctx context.Context, token string, name string, least *CounterRaise) (_r *Counter, _err error) {
-	var _args108 SnowflakedRaiseCounterArgs
-	_args108.Token = token
-	_args108.Name = name
-	_args108.Least = least
-	var _result110 SnowflakedRaiseCounterResult
-	var _meta109 thrift.ResponseMeta
-	_meta109, _err = p.Client_().Call(ctx, "raise_counter", &_args108, &_result110)
-	p.SetLastResponseMeta_(_meta109)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result110.BadRequest != nil:
-		return _r, _result110.BadRequest
-	case _result110.NotFound != nil:
-		return _r, _result110.NotFound
-	case _result110.Denied != nil:
-		return _r, _result110.Denied
-	case _result110.Unavailable != nil:
-		return _r, _result110.Unavailable
-	}
-
-	if _ret111 := _result110.GetSuccess(); _ret111 != nil {
-		return _ret111, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "raise_counter failed: unknown result")
-}
-
-// Deletes a counter. Its highest number is remembered.
-//
-// Parameters:
-//   - Token
-//   - Name
-func (p *SnowflakedClient) DeleteCounter(ctx context.Context, token string, name string) (_err error) {
-	var _args112 SnowflakedDeleteCounterArgs
-	_args112.Token = token
-	_args112.Name = name
-	var _result114 SnowflakedDeleteCounterResult
-	var _meta113 thrift.ResponseMeta
-	_meta113, _err = p.Client_().Call(ctx, "delete_counter", &_args112, &_result114)
-	p.SetLastResponseMeta_(_meta113)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result114.BadRequest != nil:
-		return _result114.BadRequest
-	case _result114.NotFound != nil:
-		return _result114.NotFound
-	case _result114.Denied != nil:
-		return _result114.Denied
-	case _result114.Unavailable != nil:
-		return _result114.Unavailable
-	}
-
-	return nil
-}
-
-// Whether this server issued an ID, and to whom.
-//
-// Parameters:
-//   - Token
-//   - ID
-func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) (_r *Trace, _err error) {
-	var _args115 SnowflakedTraceIDArgs
-	_args115.Token = token
-	_args115.ID = id
-	var _result117 SnowflakedTraceIDResult
-	var _meta116 thrift.ResponseMeta
-	_meta116, _err = p.Client_().Call(ctx, "trace_id", &_args115, &_result117)
-	p.SetLastResponseMeta_(_meta116)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result117.BadRequest != nil:
-		return _r, _result117.BadRequest
-	case _result117.Denied != nil:
-		return _r, _result117.Denied
-	case _result117.Unavailable != nil:
-		return _r, _result117.Unavailable
-	}
-
-	if _ret118 := _result117.GetSuccess(); _ret118 != nil {
-		return _ret118, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trace_id failed: unknown result")
-}
-
-// One page of this server's ledger. The cursor is absent or empty for the first.
-//
-// Parameters:
-//   - Token
-//   - Query
-//   - Cursor
-func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *LedgerQuery, cursor string) (_r *LedgerPage, _err error) {
-	var _args119 SnowflakedReadLedgerArgs
+	var _args119 SnowflakedPutQuotaArgs
 	_args119.Token = token
-	_args119.Query = query
-	_args119.Cursor = cursor
-	var _result121 SnowflakedReadLedgerResult
+	_args119.Quota = quota
+	var _result121 SnowflakedPutQuotaResult
 	var _meta120 thrift.ResponseMeta
-	_meta120, _err = p.Client_().Call(ctx, "read_ledger", &_args119, &_result121)
+	_meta120, _err = p.Client_().Call(ctx, "put_quota", &_args119, &_result121)
 	p.SetLastResponseMeta_(_meta120)
 	if _err != nil {
 		return
@@ -8410,6 +9457,229 @@ func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *
 	if _ret122 := _result121.GetSuccess(); _ret122 != nil {
 		return _ret122, nil
 	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_quota failed: unknown result")
+}
+
+// put_quota with the scope "cluster". An older server refuses it, where put_quota would drop the scope.
+//
+// Parameters:
+//   - Token
+//   - Quota
+func (p *SnowflakedClient) PutClusterQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
+	var _args123 SnowflakedPutClusterQuotaArgs
+	_args123.Token = token
+	_args123.Quota = quota
+	var _result125 SnowflakedPutClusterQuotaResult
+	var _meta124 thrift.ResponseMeta
+	_meta124, _err = p.Client_().Call(ctx, "put_cluster_quota", &_args123, &_result125)
+	p.SetLastResponseMeta_(_meta124)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result125.BadRequest != nil:
+		return _r, _result125.BadRequest
+	case _result125.Denied != nil:
+		return _r, _result125.Denied
+	case _result125.Unavailable != nil:
+		return _r, _result125.Unavailable
+	}
+
+	if _ret126 := _result125.GetSuccess(); _ret126 != nil {
+		return _ret126, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_cluster_quota failed: unknown result")
+}
+
+// Deletes a stored quota.
+//
+// Parameters:
+//   - Token
+//   - Useragent
+func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, useragent string) (_err error) {
+	var _args127 SnowflakedDeleteQuotaArgs
+	_args127.Token = token
+	_args127.Useragent = useragent
+	var _result129 SnowflakedDeleteQuotaResult
+	var _meta128 thrift.ResponseMeta
+	_meta128, _err = p.Client_().Call(ctx, "delete_quota", &_args127, &_result129)
+	p.SetLastResponseMeta_(_meta128)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result129.BadRequest != nil:
+		return _result129.BadRequest
+	case _result129.NotFound != nil:
+		return _result129.NotFound
+	case _result129.Denied != nil:
+		return _result129.Denied
+	case _result129.Unavailable != nil:
+		return _result129.Unavailable
+	}
+
+	return nil
+}
+
+// Creates a counter, and returns it with its defaults filled in.
+//
+// Parameters:
+//   - Token
+//   - Counter
+func (p *SnowflakedClient) CreateCounter(ctx context.Context, token string, counter *Counter) (_r *Counter, _err error) {
+	var _args130 SnowflakedCreateCounterArgs
+	_args130.Token = token
+	_args130.Counter = counter
+	var _result132 SnowflakedCreateCounterResult
+	var _meta131 thrift.ResponseMeta
+	_meta131, _err = p.Client_().Call(ctx, "create_counter", &_args130, &_result132)
+	p.SetLastResponseMeta_(_meta131)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result132.BadRequest != nil:
+		return _r, _result132.BadRequest
+	case _result132.Conflict != nil:
+		return _r, _result132.Conflict
+	case _result132.Denied != nil:
+		return _r, _result132.Denied
+	case _result132.Unavailable != nil:
+		return _r, _result132.Unavailable
+	}
+
+	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
+		return _ret133, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "create_counter failed: unknown result")
+}
+
+// Raises a counter's next number or its limits.
+//
+// Parameters:
+//   - Token
+//   - Name
+//   - Least
+func (p *SnowflakedClient) RaiseCounter(ctx context.Context, token string, name string, least *CounterRaise) (_r *Counter, _err error) {
+	var _args134 SnowflakedRaiseCounterArgs
+	_args134.Token = token
+	_args134.Name = name
+	_args134.Least = least
+	var _result136 SnowflakedRaiseCounterResult
+	var _meta135 thrift.ResponseMeta
+	_meta135, _err = p.Client_().Call(ctx, "raise_counter", &_args134, &_result136)
+	p.SetLastResponseMeta_(_meta135)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result136.BadRequest != nil:
+		return _r, _result136.BadRequest
+	case _result136.NotFound != nil:
+		return _r, _result136.NotFound
+	case _result136.Denied != nil:
+		return _r, _result136.Denied
+	case _result136.Unavailable != nil:
+		return _r, _result136.Unavailable
+	}
+
+	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
+		return _ret137, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "raise_counter failed: unknown result")
+}
+
+// Deletes a counter. Its highest number is remembered.
+//
+// Parameters:
+//   - Token
+//   - Name
+func (p *SnowflakedClient) DeleteCounter(ctx context.Context, token string, name string) (_err error) {
+	var _args138 SnowflakedDeleteCounterArgs
+	_args138.Token = token
+	_args138.Name = name
+	var _result140 SnowflakedDeleteCounterResult
+	var _meta139 thrift.ResponseMeta
+	_meta139, _err = p.Client_().Call(ctx, "delete_counter", &_args138, &_result140)
+	p.SetLastResponseMeta_(_meta139)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result140.BadRequest != nil:
+		return _result140.BadRequest
+	case _result140.NotFound != nil:
+		return _result140.NotFound
+	case _result140.Denied != nil:
+		return _result140.Denied
+	case _result140.Unavailable != nil:
+		return _result140.Unavailable
+	}
+
+	return nil
+}
+
+// Whether this server issued an ID, and to whom.
+//
+// Parameters:
+//   - Token
+//   - ID
+func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) (_r *Trace, _err error) {
+	var _args141 SnowflakedTraceIDArgs
+	_args141.Token = token
+	_args141.ID = id
+	var _result143 SnowflakedTraceIDResult
+	var _meta142 thrift.ResponseMeta
+	_meta142, _err = p.Client_().Call(ctx, "trace_id", &_args141, &_result143)
+	p.SetLastResponseMeta_(_meta142)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result143.BadRequest != nil:
+		return _r, _result143.BadRequest
+	case _result143.Denied != nil:
+		return _r, _result143.Denied
+	case _result143.Unavailable != nil:
+		return _r, _result143.Unavailable
+	}
+
+	if _ret144 := _result143.GetSuccess(); _ret144 != nil {
+		return _ret144, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trace_id failed: unknown result")
+}
+
+// One page of this server's ledger. The cursor is absent or empty for the first.
+//
+// Parameters:
+//   - Token
+//   - Query
+//   - Cursor
+func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *LedgerQuery, cursor string) (_r *LedgerPage, _err error) {
+	var _args145 SnowflakedReadLedgerArgs
+	_args145.Token = token
+	_args145.Query = query
+	_args145.Cursor = cursor
+	var _result147 SnowflakedReadLedgerResult
+	var _meta146 thrift.ResponseMeta
+	_meta146, _err = p.Client_().Call(ctx, "read_ledger", &_args145, &_result147)
+	p.SetLastResponseMeta_(_meta146)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result147.BadRequest != nil:
+		return _r, _result147.BadRequest
+	case _result147.Denied != nil:
+		return _r, _result147.Denied
+	case _result147.Unavailable != nil:
+		return _r, _result147.Unavailable
+	}
+
+	if _ret148 := _result147.GetSuccess(); _ret148 != nil {
+		return _ret148, nil
+	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ledger failed: unknown result")
 }
 
@@ -8418,34 +9688,38 @@ type SnowflakedProcessor struct {
 }
 
 func NewSnowflakedProcessor(handler Snowflaked) *SnowflakedProcessor {
-	self123 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
-	self123.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
-	self123.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
-	self123.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
-	self123.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
-	self123.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
-	self123.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
-	self123.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
-	self123.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
-	self123.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
-	self123.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
-	self123.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
-	self123.AddToProcessorMap("get_counter_ids", &snowflakedProcessorGetCounterIds{handler: handler})
-	self123.AddToProcessorMap("get_counter", &snowflakedProcessorGetCounter{handler: handler})
-	self123.AddToProcessorMap("list_counters", &snowflakedProcessorListCounters{handler: handler})
-	self123.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
-	self123.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
-	self123.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
-	self123.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
-	self123.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
-	self123.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
-	self123.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
-	self123.AddToProcessorMap("create_counter", &snowflakedProcessorCreateCounter{handler: handler})
-	self123.AddToProcessorMap("raise_counter", &snowflakedProcessorRaiseCounter{handler: handler})
-	self123.AddToProcessorMap("delete_counter", &snowflakedProcessorDeleteCounter{handler: handler})
-	self123.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
-	self123.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
-	return self123
+	self149 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
+	self149.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
+	self149.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
+	self149.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
+	self149.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
+	self149.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
+	self149.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
+	self149.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
+	self149.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
+	self149.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
+	self149.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
+	self149.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
+	self149.AddToProcessorMap("get_quota_use", &snowflakedProcessorGetQuotaUse{handler: handler})
+	self149.AddToProcessorMap("read_quota_grants", &snowflakedProcessorReadQuotaGrants{handler: handler})
+	self149.AddToProcessorMap("read_quota_rates", &snowflakedProcessorReadQuotaRates{handler: handler})
+	self149.AddToProcessorMap("get_counter_ids", &snowflakedProcessorGetCounterIds{handler: handler})
+	self149.AddToProcessorMap("get_counter", &snowflakedProcessorGetCounter{handler: handler})
+	self149.AddToProcessorMap("list_counters", &snowflakedProcessorListCounters{handler: handler})
+	self149.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
+	self149.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
+	self149.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
+	self149.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
+	self149.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
+	self149.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
+	self149.AddToProcessorMap("put_cluster_quota", &snowflakedProcessorPutClusterQuota{handler: handler})
+	self149.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
+	self149.AddToProcessorMap("create_counter", &snowflakedProcessorCreateCounter{handler: handler})
+	self149.AddToProcessorMap("raise_counter", &snowflakedProcessorRaiseCounter{handler: handler})
+	self149.AddToProcessorMap("delete_counter", &snowflakedProcessorDeleteCounter{handler: handler})
+	self149.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
+	self149.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
+	return self149
 }
 
 type snowflakedProcessorGetIds struct {
@@ -8453,7 +9727,7 @@ type snowflakedProcessorGetIds struct {
 }
 
 func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err124 error
+	var _write_err150 error
 	args := SnowflakedGetIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8511,21 +9785,21 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc125 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
+			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc125.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-				_write_err124 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+				_write_err150 = thrift.WrapTException(err2)
 			}
-			if _write_err124 != nil {
-				return false, thrift.WrapTException(_write_err124)
+			if _write_err150 != nil {
+				return false, thrift.WrapTException(_write_err150)
 			}
 			return true, err
 		}
@@ -8534,19 +9808,19 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err124 == nil && err2 != nil {
-		_write_err124 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
+		_write_err150 = thrift.WrapTException(err2)
 	}
-	if _write_err124 != nil {
-		return false, thrift.WrapTException(_write_err124)
+	if _write_err150 != nil {
+		return false, thrift.WrapTException(_write_err150)
 	}
 	return true, err
 }
@@ -8556,7 +9830,7 @@ type snowflakedProcessorDecodeID struct {
 }
 
 func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err126 error
+	var _write_err152 error
 	args := SnowflakedDecodeIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8606,21 +9880,21 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc127 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
+			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc127.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-				_write_err126 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+				_write_err152 = thrift.WrapTException(err2)
 			}
-			if _write_err126 != nil {
-				return false, thrift.WrapTException(_write_err126)
+			if _write_err152 != nil {
+				return false, thrift.WrapTException(_write_err152)
 			}
 			return true, err
 		}
@@ -8629,19 +9903,19 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err126 == nil && err2 != nil {
-		_write_err126 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
+		_write_err152 = thrift.WrapTException(err2)
 	}
-	if _write_err126 != nil {
-		return false, thrift.WrapTException(_write_err126)
+	if _write_err152 != nil {
+		return false, thrift.WrapTException(_write_err152)
 	}
 	return true, err
 }
@@ -8651,7 +9925,7 @@ type snowflakedProcessorDescribe struct {
 }
 
 func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err128 error
+	var _write_err154 error
 	args := SnowflakedDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8697,21 +9971,21 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc129 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+		_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err128 = thrift.WrapTException(err2)
+			_write_err154 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc129.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-			_write_err128 = thrift.WrapTException(err2)
+		if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+			_write_err154 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-			_write_err128 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+			_write_err154 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-			_write_err128 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+			_write_err154 = thrift.WrapTException(err2)
 		}
-		if _write_err128 != nil {
-			return false, thrift.WrapTException(_write_err128)
+		if _write_err154 != nil {
+			return false, thrift.WrapTException(_write_err154)
 		}
 		return true, err
 	} else {
@@ -8719,19 +9993,19 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err128 == nil && err2 != nil {
-		_write_err128 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
+		_write_err154 = thrift.WrapTException(err2)
 	}
-	if _write_err128 != nil {
-		return false, thrift.WrapTException(_write_err128)
+	if _write_err154 != nil {
+		return false, thrift.WrapTException(_write_err154)
 	}
 	return true, err
 }
@@ -8741,7 +10015,7 @@ type snowflakedProcessorLookup struct {
 }
 
 func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err130 error
+	var _write_err156 error
 	args := SnowflakedLookupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8795,21 +10069,21 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc131 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
+			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc131.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-				_write_err130 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+				_write_err156 = thrift.WrapTException(err2)
 			}
-			if _write_err130 != nil {
-				return false, thrift.WrapTException(_write_err130)
+			if _write_err156 != nil {
+				return false, thrift.WrapTException(_write_err156)
 			}
 			return true, err
 		}
@@ -8818,19 +10092,19 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.REPLY, seqId); err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err130 == nil && err2 != nil {
-		_write_err130 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
+		_write_err156 = thrift.WrapTException(err2)
 	}
-	if _write_err130 != nil {
-		return false, thrift.WrapTException(_write_err130)
+	if _write_err156 != nil {
+		return false, thrift.WrapTException(_write_err156)
 	}
 	return true, err
 }
@@ -8840,7 +10114,7 @@ type snowflakedProcessorLookupMany struct {
 }
 
 func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err132 error
+	var _write_err158 error
 	args := SnowflakedLookupManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8894,21 +10168,21 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc133 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
+			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc133.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-				_write_err132 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+				_write_err158 = thrift.WrapTException(err2)
 			}
-			if _write_err132 != nil {
-				return false, thrift.WrapTException(_write_err132)
+			if _write_err158 != nil {
+				return false, thrift.WrapTException(_write_err158)
 			}
 			return true, err
 		}
@@ -8917,19 +10191,19 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.REPLY, seqId); err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err132 == nil && err2 != nil {
-		_write_err132 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
+		_write_err158 = thrift.WrapTException(err2)
 	}
-	if _write_err132 != nil {
-		return false, thrift.WrapTException(_write_err132)
+	if _write_err158 != nil {
+		return false, thrift.WrapTException(_write_err158)
 	}
 	return true, err
 }
@@ -8939,7 +10213,7 @@ type snowflakedProcessorLookupReplicas struct {
 }
 
 func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err134 error
+	var _write_err160 error
 	args := SnowflakedLookupReplicasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -8993,21 +10267,21 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc135 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
+			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc135.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-				_write_err134 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if _write_err134 != nil {
-				return false, thrift.WrapTException(_write_err134)
+			if _write_err160 != nil {
+				return false, thrift.WrapTException(_write_err160)
 			}
 			return true, err
 		}
@@ -9016,19 +10290,19 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.REPLY, seqId); err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err134 == nil && err2 != nil {
-		_write_err134 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if _write_err134 != nil {
-		return false, thrift.WrapTException(_write_err134)
+	if _write_err160 != nil {
+		return false, thrift.WrapTException(_write_err160)
 	}
 	return true, err
 }
@@ -9038,7 +10312,7 @@ type snowflakedProcessorGetRing struct {
 }
 
 func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err136 error
+	var _write_err162 error
 	args := SnowflakedGetRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9092,21 +10366,21 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc137 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
+			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc137.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-				_write_err136 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if _write_err136 != nil {
-				return false, thrift.WrapTException(_write_err136)
+			if _write_err162 != nil {
+				return false, thrift.WrapTException(_write_err162)
 			}
 			return true, err
 		}
@@ -9115,19 +10389,19 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err136 == nil && err2 != nil {
-		_write_err136 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if _write_err136 != nil {
-		return false, thrift.WrapTException(_write_err136)
+	if _write_err162 != nil {
+		return false, thrift.WrapTException(_write_err162)
 	}
 	return true, err
 }
@@ -9137,7 +10411,7 @@ type snowflakedProcessorReadRing struct {
 }
 
 func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err138 error
+	var _write_err164 error
 	args := SnowflakedReadRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9191,21 +10465,21 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc139 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
+			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc139.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-				_write_err138 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+				_write_err164 = thrift.WrapTException(err2)
 			}
-			if _write_err138 != nil {
-				return false, thrift.WrapTException(_write_err138)
+			if _write_err164 != nil {
+				return false, thrift.WrapTException(_write_err164)
 			}
 			return true, err
 		}
@@ -9214,19 +10488,19 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err138 == nil && err2 != nil {
-		_write_err138 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if _write_err138 != nil {
-		return false, thrift.WrapTException(_write_err138)
+	if _write_err164 != nil {
+		return false, thrift.WrapTException(_write_err164)
 	}
 	return true, err
 }
@@ -9236,7 +10510,7 @@ type snowflakedProcessorGetRingPoints struct {
 }
 
 func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err140 error
+	var _write_err166 error
 	args := SnowflakedGetRingPointsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9290,21 +10564,21 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc141 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
+			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc141.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-				_write_err140 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+				_write_err166 = thrift.WrapTException(err2)
 			}
-			if _write_err140 != nil {
-				return false, thrift.WrapTException(_write_err140)
+			if _write_err166 != nil {
+				return false, thrift.WrapTException(_write_err166)
 			}
 			return true, err
 		}
@@ -9313,19 +10587,19 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.REPLY, seqId); err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err140 == nil && err2 != nil {
-		_write_err140 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
 	}
-	if _write_err140 != nil {
-		return false, thrift.WrapTException(_write_err140)
+	if _write_err166 != nil {
+		return false, thrift.WrapTException(_write_err166)
 	}
 	return true, err
 }
@@ -9335,7 +10609,7 @@ type snowflakedProcessorListRings struct {
 }
 
 func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err142 error
+	var _write_err168 error
 	args := SnowflakedListRingsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9385,21 +10659,21 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc143 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
+			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc143.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-				_write_err142 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if _write_err142 != nil {
-				return false, thrift.WrapTException(_write_err142)
+			if _write_err168 != nil {
+				return false, thrift.WrapTException(_write_err168)
 			}
 			return true, err
 		}
@@ -9408,19 +10682,19 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.REPLY, seqId); err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err142 == nil && err2 != nil {
-		_write_err142 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if _write_err142 != nil {
-		return false, thrift.WrapTException(_write_err142)
+	if _write_err168 != nil {
+		return false, thrift.WrapTException(_write_err168)
 	}
 	return true, err
 }
@@ -9430,7 +10704,7 @@ type snowflakedProcessorListQuotas struct {
 }
 
 func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err144 error
+	var _write_err170 error
 	args := SnowflakedListQuotasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9480,21 +10754,21 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc145 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
+			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc145.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-				_write_err144 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if _write_err144 != nil {
-				return false, thrift.WrapTException(_write_err144)
+			if _write_err170 != nil {
+				return false, thrift.WrapTException(_write_err170)
 			}
 			return true, err
 		}
@@ -9503,19 +10777,289 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.REPLY, seqId); err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err144 == nil && err2 != nil {
-		_write_err144 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if _write_err144 != nil {
-		return false, thrift.WrapTException(_write_err144)
+	if _write_err170 != nil {
+		return false, thrift.WrapTException(_write_err170)
+	}
+	return true, err
+}
+
+type snowflakedProcessorGetQuotaUse struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorGetQuotaUse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err172 error
+	args := SnowflakedGetQuotaUseArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "get_quota_use", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedGetQuotaUseResult{}
+	if retval, err2 := p.handler.GetQuotaUse(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		if errors.Is(err2, thrift.ErrAbandonRequest) {
+			return false, thrift.WrapTException(err2)
+		}
+		_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_quota_use: "+err2.Error())
+		if err2 := oprot.WriteMessageBegin(ctx, "get_quota_use", thrift.EXCEPTION, seqId); err2 != nil {
+			_write_err172 = thrift.WrapTException(err2)
+		}
+		if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+			_write_err172 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+			_write_err172 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+			_write_err172 = thrift.WrapTException(err2)
+		}
+		if _write_err172 != nil {
+			return false, thrift.WrapTException(_write_err172)
+		}
+		return true, err
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "get_quota_use", thrift.REPLY, seqId); err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
+	}
+	if _write_err172 != nil {
+		return false, thrift.WrapTException(_write_err172)
+	}
+	return true, err
+}
+
+type snowflakedProcessorReadQuotaGrants struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorReadQuotaGrants) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err174 error
+	args := SnowflakedReadQuotaGrantsArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "read_quota_grants", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedReadQuotaGrantsResult{}
+	if retval, err2 := p.handler.ReadQuotaGrants(ctx, args.Run, args.After); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		if errors.Is(err2, thrift.ErrAbandonRequest) {
+			return false, thrift.WrapTException(err2)
+		}
+		_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_grants: "+err2.Error())
+		if err2 := oprot.WriteMessageBegin(ctx, "read_quota_grants", thrift.EXCEPTION, seqId); err2 != nil {
+			_write_err174 = thrift.WrapTException(err2)
+		}
+		if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+			_write_err174 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+			_write_err174 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+			_write_err174 = thrift.WrapTException(err2)
+		}
+		if _write_err174 != nil {
+			return false, thrift.WrapTException(_write_err174)
+		}
+		return true, err
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "read_quota_grants", thrift.REPLY, seqId); err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
+	}
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
+	}
+	return true, err
+}
+
+type snowflakedProcessorReadQuotaRates struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorReadQuotaRates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err176 error
+	args := SnowflakedReadQuotaRatesArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "read_quota_rates", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedReadQuotaRatesResult{}
+	if retval, err2 := p.handler.ReadQuotaRates(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		if errors.Is(err2, thrift.ErrAbandonRequest) {
+			return false, thrift.WrapTException(err2)
+		}
+		_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_rates: "+err2.Error())
+		if err2 := oprot.WriteMessageBegin(ctx, "read_quota_rates", thrift.EXCEPTION, seqId); err2 != nil {
+			_write_err176 = thrift.WrapTException(err2)
+		}
+		if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+			_write_err176 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+			_write_err176 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+			_write_err176 = thrift.WrapTException(err2)
+		}
+		if _write_err176 != nil {
+			return false, thrift.WrapTException(_write_err176)
+		}
+		return true, err
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "read_quota_rates", thrift.REPLY, seqId); err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
+	}
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -9525,7 +11069,7 @@ type snowflakedProcessorGetCounterIds struct {
 }
 
 func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err146 error
+	var _write_err178 error
 	args := SnowflakedGetCounterIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9583,21 +11127,21 @@ func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc147 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter_ids: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc147.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-				_write_err146 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err146 != nil {
-				return false, thrift.WrapTException(_write_err146)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -9606,19 +11150,19 @@ func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err146 == nil && err2 != nil {
-		_write_err146 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err146 != nil {
-		return false, thrift.WrapTException(_write_err146)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -9628,7 +11172,7 @@ type snowflakedProcessorGetCounter struct {
 }
 
 func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err148 error
+	var _write_err180 error
 	args := SnowflakedGetCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9682,21 +11226,21 @@ func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc149 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc149.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-				_write_err148 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err148 != nil {
-				return false, thrift.WrapTException(_write_err148)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -9705,19 +11249,19 @@ func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err148 == nil && err2 != nil {
-		_write_err148 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err148 != nil {
-		return false, thrift.WrapTException(_write_err148)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -9727,7 +11271,7 @@ type snowflakedProcessorListCounters struct {
 }
 
 func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err150 error
+	var _write_err182 error
 	args := SnowflakedListCountersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9777,21 +11321,21 @@ func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_counters: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_counters: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err150 != nil {
-				return false, thrift.WrapTException(_write_err150)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -9800,19 +11344,19 @@ func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.REPLY, seqId); err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err150 != nil {
-		return false, thrift.WrapTException(_write_err150)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -9822,7 +11366,7 @@ type snowflakedProcessorPutRing struct {
 }
 
 func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err152 error
+	var _write_err184 error
 	args := SnowflakedPutRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9878,21 +11422,21 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
+			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+				_write_err184 = thrift.WrapTException(err2)
 			}
-			if _write_err152 != nil {
-				return false, thrift.WrapTException(_write_err152)
+			if _write_err184 != nil {
+				return false, thrift.WrapTException(_write_err184)
 			}
 			return true, err
 		}
@@ -9901,19 +11445,19 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err152 != nil {
-		return false, thrift.WrapTException(_write_err152)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -9923,7 +11467,7 @@ type snowflakedProcessorDeleteRing struct {
 }
 
 func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err154 error
+	var _write_err186 error
 	args := SnowflakedDeleteRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9981,40 +11525,40 @@ func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
+			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-				_write_err154 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+				_write_err186 = thrift.WrapTException(err2)
 			}
-			if _write_err154 != nil {
-				return false, thrift.WrapTException(_write_err154)
+			if _write_err186 != nil {
+				return false, thrift.WrapTException(_write_err186)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err154 != nil {
-		return false, thrift.WrapTException(_write_err154)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -10024,7 +11568,7 @@ type snowflakedProcessorAddRingNodes struct {
 }
 
 func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err156 error
+	var _write_err188 error
 	args := SnowflakedAddRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10082,21 +11626,21 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
+			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+				_write_err188 = thrift.WrapTException(err2)
 			}
-			if _write_err156 != nil {
-				return false, thrift.WrapTException(_write_err156)
+			if _write_err188 != nil {
+				return false, thrift.WrapTException(_write_err188)
 			}
 			return true, err
 		}
@@ -10105,19 +11649,19 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err156 != nil {
-		return false, thrift.WrapTException(_write_err156)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -10127,7 +11671,7 @@ type snowflakedProcessorRemoveRingNodes struct {
 }
 
 func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err158 error
+	var _write_err190 error
 	args := SnowflakedRemoveRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10185,21 +11729,21 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err158 != nil {
-				return false, thrift.WrapTException(_write_err158)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -10208,19 +11752,19 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err158 != nil {
-		return false, thrift.WrapTException(_write_err158)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -10230,7 +11774,7 @@ type snowflakedProcessorChangeRing struct {
 }
 
 func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err160 error
+	var _write_err192 error
 	args := SnowflakedChangeRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10288,21 +11832,21 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err160 != nil {
-				return false, thrift.WrapTException(_write_err160)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -10311,19 +11855,19 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err160 != nil {
-		return false, thrift.WrapTException(_write_err160)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -10333,7 +11877,7 @@ type snowflakedProcessorPutQuota struct {
 }
 
 func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err162 error
+	var _write_err194 error
 	args := SnowflakedPutQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10387,21 +11931,21 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err162 != nil {
-				return false, thrift.WrapTException(_write_err162)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -10410,19 +11954,118 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err162 != nil {
-		return false, thrift.WrapTException(_write_err162)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
+	}
+	return true, err
+}
+
+type snowflakedProcessorPutClusterQuota struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorPutClusterQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err196 error
+	args := SnowflakedPutClusterQuotaArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "put_cluster_quota", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedPutClusterQuotaResult{}
+	if retval, err2 := p.handler.PutClusterQuota(ctx, args.Token, args.Quota); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		switch v := err2.(type) {
+		case *InvalidRequest:
+			result.BadRequest = v
+		case *Unauthorized:
+			result.Denied = v
+		case *Unavailable:
+			result.Unavailable = v
+		default:
+			if errors.Is(err2, thrift.ErrAbandonRequest) {
+				return false, thrift.WrapTException(err2)
+			}
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_cluster_quota: "+err2.Error())
+			if err2 := oprot.WriteMessageBegin(ctx, "put_cluster_quota", thrift.EXCEPTION, seqId); err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
+			}
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
+			}
+			return true, err
+		}
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "put_cluster_quota", thrift.REPLY, seqId); err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
+	}
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -10432,7 +12075,7 @@ type snowflakedProcessorDeleteQuota struct {
 }
 
 func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err164 error
+	var _write_err198 error
 	args := SnowflakedDeleteQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10488,40 +12131,40 @@ func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
+			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if _write_err164 != nil {
-				return false, thrift.WrapTException(_write_err164)
+			if _write_err198 != nil {
+				return false, thrift.WrapTException(_write_err198)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if _write_err164 != nil {
-		return false, thrift.WrapTException(_write_err164)
+	if _write_err198 != nil {
+		return false, thrift.WrapTException(_write_err198)
 	}
 	return true, err
 }
@@ -10531,7 +12174,7 @@ type snowflakedProcessorCreateCounter struct {
 }
 
 func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err166 error
+	var _write_err200 error
 	args := SnowflakedCreateCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10587,21 +12230,21 @@ func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create_counter: "+err2.Error())
+			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if _write_err166 != nil {
-				return false, thrift.WrapTException(_write_err166)
+			if _write_err200 != nil {
+				return false, thrift.WrapTException(_write_err200)
 			}
 			return true, err
 		}
@@ -10610,19 +12253,19 @@ func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if _write_err166 != nil {
-		return false, thrift.WrapTException(_write_err166)
+	if _write_err200 != nil {
+		return false, thrift.WrapTException(_write_err200)
 	}
 	return true, err
 }
@@ -10632,7 +12275,7 @@ type snowflakedProcessorRaiseCounter struct {
 }
 
 func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err168 error
+	var _write_err202 error
 	args := SnowflakedRaiseCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10688,21 +12331,21 @@ func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing raise_counter: "+err2.Error())
+			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing raise_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if _write_err168 != nil {
-				return false, thrift.WrapTException(_write_err168)
+			if _write_err202 != nil {
+				return false, thrift.WrapTException(_write_err202)
 			}
 			return true, err
 		}
@@ -10711,19 +12354,19 @@ func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if _write_err168 != nil {
-		return false, thrift.WrapTException(_write_err168)
+	if _write_err202 != nil {
+		return false, thrift.WrapTException(_write_err202)
 	}
 	return true, err
 }
@@ -10733,7 +12376,7 @@ type snowflakedProcessorDeleteCounter struct {
 }
 
 func (p *snowflakedProcessorDeleteCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err170 error
+	var _write_err204 error
 	args := SnowflakedDeleteCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10789,40 +12432,40 @@ func (p *snowflakedProcessorDeleteCounter) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_counter: "+err2.Error())
+			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if _write_err170 != nil {
-				return false, thrift.WrapTException(_write_err170)
+			if _write_err204 != nil {
+				return false, thrift.WrapTException(_write_err204)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if _write_err170 != nil {
-		return false, thrift.WrapTException(_write_err170)
+	if _write_err204 != nil {
+		return false, thrift.WrapTException(_write_err204)
 	}
 	return true, err
 }
@@ -10832,7 +12475,7 @@ type snowflakedProcessorTraceID struct {
 }
 
 func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err206 error
 	args := SnowflakedTraceIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10886,21 +12529,21 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
+			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-				_write_err172 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if _write_err172 != nil {
-				return false, thrift.WrapTException(_write_err172)
+			if _write_err206 != nil {
+				return false, thrift.WrapTException(_write_err206)
 			}
 			return true, err
 		}
@@ -10909,19 +12552,19 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err206 != nil {
+		return false, thrift.WrapTException(_write_err206)
 	}
 	return true, err
 }
@@ -10931,7 +12574,7 @@ type snowflakedProcessorReadLedger struct {
 }
 
 func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err208 error
 	args := SnowflakedReadLedgerArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10985,21 +12628,21 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
+			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-				_write_err174 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if _write_err174 != nil {
-				return false, thrift.WrapTException(_write_err174)
+			if _write_err208 != nil {
+				return false, thrift.WrapTException(_write_err208)
 			}
 			return true, err
 		}
@@ -11008,19 +12651,19 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err208 != nil {
+		return false, thrift.WrapTException(_write_err208)
 	}
 	return true, err
 }
@@ -11358,13 +13001,13 @@ func (p *SnowflakedGetIdsResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem176 int64
+		var _elem210 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem176 = v
+			_elem210 = v
 		}
-		p.Success = append(p.Success, _elem176)
+		p.Success = append(p.Success, _elem210)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12461,13 +14104,13 @@ func (p *SnowflakedLookupManyArgs) ReadField2(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem177 string
+		var _elem211 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem177 = v
+			_elem211 = v
 		}
-		p.Keys = append(p.Keys, _elem177)
+		p.Keys = append(p.Keys, _elem211)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -12678,13 +14321,13 @@ func (p *SnowflakedLookupManyResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem178 string
+		var _elem212 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem178 = v
+			_elem212 = v
 		}
-		p.Success = append(p.Success, _elem178)
+		p.Success = append(p.Success, _elem212)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13140,13 +14783,13 @@ func (p *SnowflakedLookupReplicasResult) ReadField0(ctx context.Context, iprot t
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem179 string
+		var _elem213 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem179 = v
+			_elem213 = v
 		}
-		p.Success = append(p.Success, _elem179)
+		p.Success = append(p.Success, _elem213)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14591,13 +16234,13 @@ func (p *SnowflakedListRingsResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem180 string
+		var _elem214 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem180 = v
+			_elem214 = v
 		}
-		p.Success = append(p.Success, _elem180)
+		p.Success = append(p.Success, _elem214)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14825,11 +16468,11 @@ func (p *SnowflakedListQuotasResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]*Quota, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem181 := &Quota{}
-		if err := _elem181.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem181), err)
+		_elem215 := &Quota{}
+		if err := _elem215.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem215), err)
 		}
-		p.Success = append(p.Success, _elem181)
+		p.Success = append(p.Success, _elem215)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14909,6 +16552,583 @@ func (p *SnowflakedListQuotasResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SnowflakedListQuotasResult(%+v)", *p)
+}
+
+type SnowflakedGetQuotaUseArgs struct {
+}
+
+func NewSnowflakedGetQuotaUseArgs() *SnowflakedGetQuotaUseArgs {
+	return &SnowflakedGetQuotaUseArgs{}
+}
+
+func (p *SnowflakedGetQuotaUseArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetQuotaUseArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_quota_use_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetQuotaUseArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetQuotaUseArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+type SnowflakedGetQuotaUseResult struct {
+	Success *QuotaUse `thrift:"success,0" db:"success" json:"success,omitempty"`
+}
+
+func NewSnowflakedGetQuotaUseResult() *SnowflakedGetQuotaUseResult {
+	return &SnowflakedGetQuotaUseResult{}
+}
+
+var SnowflakedGetQuotaUseResult_Success_DEFAULT *QuotaUse
+
+func (p *SnowflakedGetQuotaUseResult) GetSuccess() *QuotaUse {
+	if !p.IsSetSuccess() {
+		return SnowflakedGetQuotaUseResult_Success_DEFAULT
+	}
+	return p.Success
+}
+func (p *SnowflakedGetQuotaUseResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedGetQuotaUseResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetQuotaUseResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &QuotaUse{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetQuotaUseResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "get_quota_use_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedGetQuotaUseResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedGetQuotaUseResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedGetQuotaUseResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Run
+//   - After
+type SnowflakedReadQuotaGrantsArgs struct {
+	Run   int64 `thrift:"run,1" db:"run" json:"run"`
+	After int64 `thrift:"after,2" db:"after" json:"after"`
+}
+
+func NewSnowflakedReadQuotaGrantsArgs() *SnowflakedReadQuotaGrantsArgs {
+	return &SnowflakedReadQuotaGrantsArgs{}
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) GetRun() int64 {
+	return p.Run
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) GetAfter() int64 {
+	return p.After
+}
+func (p *SnowflakedReadQuotaGrantsArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Run = v
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.After = v
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_quota_grants_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "run", thrift.I64, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:run: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Run)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.run (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:run: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "after", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:after: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.After)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.after (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:after: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedReadQuotaGrantsArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadQuotaGrantsArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+type SnowflakedReadQuotaGrantsResult struct {
+	Success *QuotaGrants `thrift:"success,0" db:"success" json:"success,omitempty"`
+}
+
+func NewSnowflakedReadQuotaGrantsResult() *SnowflakedReadQuotaGrantsResult {
+	return &SnowflakedReadQuotaGrantsResult{}
+}
+
+var SnowflakedReadQuotaGrantsResult_Success_DEFAULT *QuotaGrants
+
+func (p *SnowflakedReadQuotaGrantsResult) GetSuccess() *QuotaGrants {
+	if !p.IsSetSuccess() {
+		return SnowflakedReadQuotaGrantsResult_Success_DEFAULT
+	}
+	return p.Success
+}
+func (p *SnowflakedReadQuotaGrantsResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedReadQuotaGrantsResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &QuotaGrants{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_quota_grants_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaGrantsResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadQuotaGrantsResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadQuotaGrantsResult(%+v)", *p)
+}
+
+type SnowflakedReadQuotaRatesArgs struct {
+}
+
+func NewSnowflakedReadQuotaRatesArgs() *SnowflakedReadQuotaRatesArgs {
+	return &SnowflakedReadQuotaRatesArgs{}
+}
+
+func (p *SnowflakedReadQuotaRatesArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaRatesArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_quota_rates_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaRatesArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadQuotaRatesArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+type SnowflakedReadQuotaRatesResult struct {
+	Success *QuotaRates `thrift:"success,0" db:"success" json:"success,omitempty"`
+}
+
+func NewSnowflakedReadQuotaRatesResult() *SnowflakedReadQuotaRatesResult {
+	return &SnowflakedReadQuotaRatesResult{}
+}
+
+var SnowflakedReadQuotaRatesResult_Success_DEFAULT *QuotaRates
+
+func (p *SnowflakedReadQuotaRatesResult) GetSuccess() *QuotaRates {
+	if !p.IsSetSuccess() {
+		return SnowflakedReadQuotaRatesResult_Success_DEFAULT
+	}
+	return p.Success
+}
+func (p *SnowflakedReadQuotaRatesResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedReadQuotaRatesResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaRatesResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &QuotaRates{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaRatesResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_quota_rates_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadQuotaRatesResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadQuotaRatesResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadQuotaRatesResult(%+v)", *p)
 }
 
 // Attributes:
@@ -15283,13 +17503,13 @@ func (p *SnowflakedGetCounterIdsResult) ReadField0(ctx context.Context, iprot th
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem182 int64
+		var _elem216 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem182 = v
+			_elem216 = v
 		}
-		p.Success = append(p.Success, _elem182)
+		p.Success = append(p.Success, _elem216)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16026,11 +18246,11 @@ func (p *SnowflakedListCountersResult) ReadField0(ctx context.Context, iprot thr
 	tSlice := make([]*Counter, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem183 := &Counter{}
-		if err := _elem183.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem183), err)
+		_elem217 := &Counter{}
+		if err := _elem217.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem217), err)
 		}
-		p.Success = append(p.Success, _elem183)
+		p.Success = append(p.Success, _elem217)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17177,11 +19397,11 @@ func (p *SnowflakedAddRingNodesArgs) ReadField3(ctx context.Context, iprot thrif
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem184 := &RingNode{}
-		if err := _elem184.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem184), err)
+		_elem218 := &RingNode{}
+		if err := _elem218.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem218), err)
 		}
-		p.Nodes = append(p.Nodes, _elem184)
+		p.Nodes = append(p.Nodes, _elem218)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17741,13 +19961,13 @@ func (p *SnowflakedRemoveRingNodesArgs) ReadField3(ctx context.Context, iprot th
 	tSlice := make([]string, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem185 string
+		var _elem219 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem185 = v
+			_elem219 = v
 		}
-		p.Nodes = append(p.Nodes, _elem185)
+		p.Nodes = append(p.Nodes, _elem219)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19200,6 +21420,416 @@ func (p *SnowflakedPutQuotaResult) String() string {
 		return "<nil>"
 	}
 	return fmt.Sprintf("SnowflakedPutQuotaResult(%+v)", *p)
+}
+
+// Attributes:
+//   - Token
+//   - Quota
+type SnowflakedPutClusterQuotaArgs struct {
+	Token string `thrift:"token,1" db:"token" json:"token"`
+	Quota *Quota `thrift:"quota,2" db:"quota" json:"quota"`
+}
+
+func NewSnowflakedPutClusterQuotaArgs() *SnowflakedPutClusterQuotaArgs {
+	return &SnowflakedPutClusterQuotaArgs{}
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) GetToken() string {
+	return p.Token
+}
+
+var SnowflakedPutClusterQuotaArgs_Quota_DEFAULT *Quota
+
+func (p *SnowflakedPutClusterQuotaArgs) GetQuota() *Quota {
+	if !p.IsSetQuota() {
+		return SnowflakedPutClusterQuotaArgs_Quota_DEFAULT
+	}
+	return p.Quota
+}
+func (p *SnowflakedPutClusterQuotaArgs) IsSetQuota() bool {
+	return p.Quota != nil
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Token = v
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Quota = &Quota{}
+	if err := p.Quota.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Quota), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "put_cluster_quota_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "token", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:token: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Token)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.token (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:token: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "quota", thrift.STRUCT, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:quota: ", p), err)
+	}
+	if err := p.Quota.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Quota), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:quota: ", p), err)
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedPutClusterQuotaArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+//   - BadRequest
+//   - Denied
+//   - Unavailable
+type SnowflakedPutClusterQuotaResult struct {
+	Success     *Quota          `thrift:"success,0" db:"success" json:"success,omitempty"`
+	BadRequest  *InvalidRequest `thrift:"bad_request,1" db:"bad_request" json:"bad_request,omitempty"`
+	Denied      *Unauthorized   `thrift:"denied,2" db:"denied" json:"denied,omitempty"`
+	Unavailable *Unavailable    `thrift:"unavailable,3" db:"unavailable" json:"unavailable,omitempty"`
+}
+
+func NewSnowflakedPutClusterQuotaResult() *SnowflakedPutClusterQuotaResult {
+	return &SnowflakedPutClusterQuotaResult{}
+}
+
+var SnowflakedPutClusterQuotaResult_Success_DEFAULT *Quota
+
+func (p *SnowflakedPutClusterQuotaResult) GetSuccess() *Quota {
+	if !p.IsSetSuccess() {
+		return SnowflakedPutClusterQuotaResult_Success_DEFAULT
+	}
+	return p.Success
+}
+
+var SnowflakedPutClusterQuotaResult_BadRequest_DEFAULT *InvalidRequest
+
+func (p *SnowflakedPutClusterQuotaResult) GetBadRequest() *InvalidRequest {
+	if !p.IsSetBadRequest() {
+		return SnowflakedPutClusterQuotaResult_BadRequest_DEFAULT
+	}
+	return p.BadRequest
+}
+
+var SnowflakedPutClusterQuotaResult_Denied_DEFAULT *Unauthorized
+
+func (p *SnowflakedPutClusterQuotaResult) GetDenied() *Unauthorized {
+	if !p.IsSetDenied() {
+		return SnowflakedPutClusterQuotaResult_Denied_DEFAULT
+	}
+	return p.Denied
+}
+
+var SnowflakedPutClusterQuotaResult_Unavailable_DEFAULT *Unavailable
+
+func (p *SnowflakedPutClusterQuotaResult) GetUnavailable() *Unavailable {
+	if !p.IsSetUnavailable() {
+		return SnowflakedPutClusterQuotaResult_Unavailable_DEFAULT
+	}
+	return p.Unavailable
+}
+func (p *SnowflakedPutClusterQuotaResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) IsSetBadRequest() bool {
+	return p.BadRequest != nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) IsSetDenied() bool {
+	return p.Denied != nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) IsSetUnavailable() bool {
+	return p.Unavailable != nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &Quota{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.BadRequest = &InvalidRequest{}
+	if err := p.BadRequest.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.BadRequest), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Denied = &Unauthorized{}
+	if err := p.Denied.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Denied), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Unavailable = &Unavailable{}
+	if err := p.Unavailable.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Unavailable), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "put_cluster_quota_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedPutClusterQuotaResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaResult) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetBadRequest() {
+		if err := oprot.WriteFieldBegin(ctx, "bad_request", thrift.STRUCT, 1); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:bad_request: ", p), err)
+		}
+		if err := p.BadRequest.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.BadRequest), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 1:bad_request: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaResult) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetDenied() {
+		if err := oprot.WriteFieldBegin(ctx, "denied", thrift.STRUCT, 2); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:denied: ", p), err)
+		}
+		if err := p.Denied.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Denied), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 2:denied: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaResult) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetUnavailable() {
+		if err := oprot.WriteFieldBegin(ctx, "unavailable", thrift.STRUCT, 3); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:unavailable: ", p), err)
+		}
+		if err := p.Unavailable.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Unavailable), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 3:unavailable: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedPutClusterQuotaResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedPutClusterQuotaResult(%+v)", *p)
 }
 
 // Attributes:

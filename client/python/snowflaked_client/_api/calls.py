@@ -21,7 +21,7 @@ from snowflaked_client._common.wire.bounds import MAX_MESSAGE_BYTES, MAX_VALUES
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY, WireError
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, Ring, ServerInfo, Trace
+from snowflaked_client._values import Counter, IdParts, LedgerPage, Quota, QuotaUse, Ring, ServerInfo, Trace
 from snowflaked_client.errors import InvalidRequest, Unauthorized
 
 T = TypeVar("T")
@@ -222,6 +222,10 @@ class Calls:
         """Builds the request for the quotas in force."""
         return _call("list_quotas", list[Quota])
 
+    def get_quota_use(self) -> Call[QuotaUse]:
+        """Builds the request for the use of the quotas."""
+        return _call("get_quota_use", QuotaUse)
+
     def put_quota(
         self,
         useragent: str,
@@ -230,10 +234,15 @@ class Calls:
         burst_s: float | None = None,
         warmup_s: float | None = None,
         max_wait_ms: int | None = None,
+        scope: str = "server",
     ) -> Call[Quota]:
         """Builds the request to store a quota."""
         options = given(burst_s=burst_s, warmup_s=warmup_s, max_wait_ms=max_wait_ms)
-        return self._admin("put_quota", Quota, quota={"useragent": useragent, "rate": rate, **options})
+        if scope not in ("server", "cluster"):
+            raise InvalidRequest(f"scope must be 'server' or 'cluster', not {scope!r:.80}.")
+        # An older server would skip a field for the scope, but refuses a call that it does not know.
+        method = "put_cluster_quota" if scope == "cluster" else "put_quota"
+        return self._admin(method, Quota, quota={"useragent": useragent, "rate": rate, **options})
 
     def delete_quota(self, useragent: str) -> Call[None]:
         """Builds the request to delete a stored quota."""

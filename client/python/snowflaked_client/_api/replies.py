@@ -7,7 +7,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 from snowflaked_client import errors
 from snowflaked_client._common.wire.bounds import I32, STRING, Message
 from snowflaked_client._common.wire.idl import load_idl
-from snowflaked_client._values import Algorithm, Ring
+from snowflaked_client._values import Algorithm, Quota, QuotaUse, Ring
 
 _UNKNOWN_METHOD = 1
 _NAMED = re.compile(r"(?P<name>\w+): (?P<text>.*?)(?: retry_after_ms=(?P<wait>[0-9]{1,18}))?", re.DOTALL)
@@ -59,10 +59,15 @@ def _convert(shape: Any, value: Any) -> Any:
         return [_convert(inner[0], item) for item in value]
     elif shape is Ring and value.nodes is not None:
         return _ring(value)
+    elif shape is QuotaUse and value.ids_per_s is not None:
+        rates = {_convert(str, each.useragent): _convert(float, each.rate) for each in value.ids_per_s}
+        return QuotaUse(rates, _convert(int, value.servers), _convert(int, value.servers_counted))
     elif origin is Literal:
         if 0 < value <= len(inner):
             return inner[value - 1]
     elif hasattr(value, "thrift_spec"):
+        if shape is Quota and value.scope is None:  # from an older server
+            value.scope = "server"
         return shape(**{key: _convert(of, getattr(value, key)) for key, of in _field_types(shape).items()})
     raise errors.ProtocolError(f"its reply has {value!r:.40} in place of {getattr(shape, '__name__', shape)}")
 

@@ -40,7 +40,7 @@ class Peers:
         self._session = session
         self._own_address = own_address
         self._tls = tls
-        self.on_change: Callable[[list[LiveServer]], None] = lambda _: None
+        self.on_change: list[Callable[[list[LiveServer]], None]] = []
         self._stale = asyncio.Event()
         self._loaded = asyncio.Event()
         self._zookeeper_clock = ZooKeeperClock(session)
@@ -48,7 +48,7 @@ class Peers:
         session.on_connect(self._stale.set)
 
     async def follow(self) -> None:
-        """Keeps `live` up to date and calls `on_change`, until it is cancelled."""
+        """Keeps `live` up to date and calls each of `on_change`, until it is cancelled."""
         self._stale.set()
         while True:
             await self._stale.wait()
@@ -59,7 +59,8 @@ class Peers:
                 self._stale.set()
             else:
                 self._loaded.set()
-                self.on_change(self.live)
+                for listener in self.on_change:
+                    listener(self.live)
             # A fleet that restarts makes a burst of changes, and every server lists every other each time.
             await asyncio.sleep(max(0.1, len(self.live) / 200))
 
