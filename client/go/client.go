@@ -20,6 +20,7 @@ import (
 
 	"snowflaked.invalid/snowflaked/internal/api"
 	"snowflaked.invalid/snowflaked/internal/failover"
+	"snowflaked.invalid/snowflaked/internal/placement"
 	"snowflaked.invalid/snowflaked/internal/transport"
 )
 
@@ -29,13 +30,16 @@ import (
 // other servers when it returns an error, so callers need no retry loop.
 type Client struct {
 	caller    caller
+	life      *api.Lifetime
 	useragent string
+	logf      func(format string, args ...any)
 }
 
 // caller is a *failover.Caller, or the memory of a Fake.
 type caller interface {
 	ID(ctx context.Context) (int64, error)
 	Do(ctx context.Context, call api.Call) (api.Reply, error)
+	Follow(ctx context.Context, name string, first api.RingCopy, swap func(*placement.Table))
 	Close()
 }
 
@@ -49,7 +53,8 @@ func New(config Config) (*Client, error) {
 		return nil, err
 	}
 	life := api.NewLifetime()
-	return &Client{failover.NewCaller(settings, life, transport.New(config.transport(), life)), settings.Useragent}, nil
+	caller := failover.NewCaller(settings, life, transport.New(config.transport(), life))
+	return &Client{caller, life, settings.Useragent, settings.Logf}, nil
 }
 
 // GetID returns a new ID. Goroutines that wait at the same time share one request.
@@ -88,30 +93,51 @@ func (c *Client) LookupMany(ctx context.Context, ring string, keys []string) ([]
 
 // LookupReplicas returns count distinct nodes for a key, the owner first. A smaller ring gives all its nodes.
 func (c *Client) LookupReplicas(ctx context.Context, ring, key string, count int) ([]string, error) {
-	if count < 1 || count > math.MaxInt32 {
-		return nil, invalid("count must be at least 1 and fit in 32 bits, not %d.", count)
+	if err := checkReplicas(count); err != nil {
+		return nil, err
 	}
 	return c.lookup(ctx, api.LookupReplicas(ring, key, int32(count)), ring, key)
 }
 
-// Close closes the connections and waits for the client's goroutines to end. Calls in progress and later calls
-// return [ErrClientClosed]. Close may be called more than once, and always returns nil.
+// Close closes the connections and followed rings, and waits for the client's goroutines to end. Calls in
+// progress and later calls return [ErrClientClosed]. Close may be called more than once, and always returns nil.
 func (c *Client) Close() error {
 	c.caller.Close()
 	return nil
 }
 
 func (c *Client) lookup(ctx context.Context, call api.Call, ring string, keys ...string) ([]string, error) {
-	if !utf8.ValidString(ring) {
-		return nil, invalid("The ring's name %.80q is not valid UTF-8.", ring)
+	if err := checkName(ring); err != nil {
+		return nil, err
 	}
-	for _, key := range keys {
-		if !utf8.ValidString(key) {
-			return nil, invalid("The key %.80q is not valid UTF-8. Encode a binary key, for example as hex.", key)
-		}
+	if err := checkKeys(keys); err != nil {
+		return nil, err
 	}
 	reply, err := c.caller.Do(ctx, call)
 	return reply.Nodes, public(err)
+}
+
+func checkName(name string) error {
+	if !utf8.ValidString(name) {
+		return invalid("The name %.80q is not valid UTF-8.", name)
+	}
+	return nil
+}
+
+func checkKeys(keys []string) error {
+	for _, key := range keys {
+		if !utf8.ValidString(key) {
+			return invalid("The key %.80q is not valid UTF-8. Encode a binary key, for example as hex.", key)
+		}
+	}
+	return nil
+}
+
+func checkReplicas(count int) error {
+	if count < 1 || count > math.MaxInt32 {
+		return invalid("count must be at least 1 and fit in 32 bits, not %d.", count)
+	}
+	return nil
 }
 
 func badBatch(format string, count int) error {

@@ -65,8 +65,8 @@ type Config struct {
 	// Hooks are called from many goroutines. They must return quickly, and must not use the client.
 	OnAttempt func(Attempt)
 
-	// Logf is told about failovers, at most once a second, about failed discovery, and about servers that
-	// clash. [log.Printf] fits. The default is to log nothing.
+	// Logf is told about failovers, at most once a second, about servers that clash, and when discovery or a
+	// followed ring cannot be read. [log.Printf] fits. The default is to log nothing.
 	Logf func(format string, args ...any)
 }
 

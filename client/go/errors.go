@@ -29,11 +29,11 @@ var (
 	ErrProtocol = api.ErrProtocol
 	// ErrTLS means that the TLS handshake failed, as it does for a certificate that is not trusted.
 	ErrTLS = api.ErrTLS
-	// ErrUnsupportedCall means that the servers do not have this call.
+	// ErrUnsupportedCall means that the servers do not have this call, or a ring is too new for this library.
 	ErrUnsupportedCall = api.ErrUnsupportedCall
 	// ErrServer means that the servers failed with an error that the IDL does not name.
 	ErrServer = api.ErrServer
-	// ErrClientClosed means that [Client.Close] was called.
+	// ErrClientClosed means that [Client.Close] or [Ring.Close] was called.
 	ErrClientClosed = api.ErrClientClosed
 	// ErrServerMismatch means that two servers hold one datacenter and worker ID, or differ in layout, so that
 	// their IDs could collide. Calls for IDs fail until an operator has fixed that.

@@ -3,12 +3,18 @@ package snowflaked
 import (
 	"context"
 	"crypto/sha256"
+	"encoding/binary"
+	"fmt"
+	"log"
+	"math"
 	"sort"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"snowflaked.invalid/snowflaked/internal/api"
+	"snowflaked.invalid/snowflaked/internal/idl"
+	"snowflaked.invalid/snowflaked/internal/placement"
 )
 
 // A Fake is a client for an application's own tests. It needs no server, and opens no socket.
@@ -23,15 +29,31 @@ type Fake struct {
 
 // NewFake returns a fake with no rings.
 func NewFake() *Fake {
-	m := &memory{rings: map[string][]string{}}
-	return &Fake{&Client{caller: m}, m}
+	m := &memory{life: api.NewLifetime(), rings: map[string]*placement.Table{}}
+	return &Fake{&Client{caller: m, life: m.life, logf: log.Printf}, m}
 }
 
-// SetRing creates or replaces a ring. With no nodes, it deletes the ring.
+// SetRing creates or replaces a ring. With no nodes, it deletes the ring. Each [Ring] that follows it has the
+// new nodes when SetRing returns, and its onChange is called soon after. It panics for an empty node name.
 func (f *Fake) SetRing(name string, nodes ...string) {
-	f.memory.mu.Lock()
-	defer f.memory.mu.Unlock()
-	f.memory.rings[name] = append([]string(nil), nodes...)
+	m := f.memory
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if len(nodes) == 0 {
+		delete(m.rings, name)
+		return
+	}
+	m.version++
+	table, err := placement.NewTable(fakePoints(m.version, nodes))
+	if err != nil {
+		panic(fmt.Sprintf("snowflaked: SetRing was given %v", err))
+	}
+	m.rings[name] = table
+	for _, follower := range m.followers {
+		if follower.name == name && follower.ctx.Err() == nil {
+			follower.swap(table)
+		}
+	}
 }
 
 // FailWith makes every call return err, such as &Error{Kind: ErrUnavailable}, until it is called with nil.
@@ -47,10 +69,19 @@ var lastFakeID atomic.Int64
 type memory struct {
 	api.Stub // for the calls that a Client does not make itself
 
-	mu     sync.Mutex
-	rings  map[string][]string
-	err    error
-	closed bool
+	life *api.Lifetime
+
+	mu        sync.Mutex
+	rings     map[string]*placement.Table
+	version   int64
+	followers []follower
+	err       error
+}
+
+type follower struct {
+	ctx  context.Context
+	name string
+	swap func(*placement.Table)
 }
 
 func (m *memory) ID(ctx context.Context) (int64, error) {
@@ -65,7 +96,7 @@ func (m *memory) Do(ctx context.Context, call api.Call) (api.Reply, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	switch {
-	case m.closed:
+	case m.life.Err() != nil:
 		return api.Reply{}, api.Closed
 	case ctx.Err() == context.DeadlineExceeded:
 		return api.Reply{}, api.Errorf(ErrDeadlineExceeded, "The context's deadline has passed.")
@@ -77,11 +108,16 @@ func (m *memory) Do(ctx context.Context, call api.Call) (api.Reply, error) {
 	return call.Send(ctx, m)
 }
 
-func (m *memory) Close() {
+func (m *memory) Follow(ctx context.Context, name string, first api.RingCopy, swap func(*placement.Table)) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	m.closed = true
+	m.followers = append(m.followers, follower{ctx, name, swap})
+	if table := m.rings[name]; table != nil && table.Digest != first.Table.Digest {
+		swap(table)
+	}
 }
+
+func (m *memory) Close() { m.life.End() }
 
 func (m *memory) GetIds(_ context.Context, _ string, count int32) ([]int64, error) {
 	least := defaultLayout.ticks(time.Now()) << defaultLayout.timeShift()
@@ -96,41 +132,67 @@ func (m *memory) GetIds(_ context.Context, _ string, count int32) ([]int64, erro
 	return ids, nil
 }
 
-func (m *memory) Lookup(ctx context.Context, ring, key string) (string, error) {
-	nodes, err := m.LookupReplicas(ctx, ring, key, 1)
+func (m *memory) Lookup(_ context.Context, ring, key string) (string, error) {
+	table, err := m.ring(ring)
 	if err != nil {
 		return "", err
 	}
-	return nodes[0], nil
+	return table.Owner(key), nil
 }
 
-func (m *memory) LookupMany(ctx context.Context, ring string, keys []string) ([]string, error) {
-	if _, err := m.Lookup(ctx, ring, ""); err != nil {
+func (m *memory) LookupMany(_ context.Context, ring string, keys []string) ([]string, error) {
+	table, err := m.ring(ring)
+	if err != nil {
 		return nil, err
 	}
-	owners := make([]string, len(keys))
-	for i, key := range keys {
-		owners[i], _ = m.Lookup(ctx, ring, key)
-	}
-	return owners, nil
+	return table.Owners(keys), nil
 }
 
-// LookupReplicas ranks nodes by rendezvous hashing, so a new node takes keys only for itself, as on a real ring.
 func (m *memory) LookupReplicas(_ context.Context, ring, key string, count int32) ([]string, error) {
-	var nodes []string
-	scores := map[string]string{}
-	for _, node := range m.rings[ring] {
-		if _, seen := scores[node]; !seen {
-			score := sha256.Sum256([]byte(node + "\x00" + key))
-			scores[node], nodes = string(score[:]), append(nodes, node)
+	table, err := m.ring(ring)
+	if err != nil {
+		return nil, err
+	}
+	return table.Replicas(key, int(count)), nil
+}
+
+func (m *memory) GetRingPoints(_ context.Context, ring, _ string) (*idl.RingPoints, error) {
+	table, err := m.ring(ring)
+	if err != nil {
+		return nil, err
+	}
+	return fakePoints(table.Version, table.Nodes), nil
+}
+
+func (m *memory) ring(name string) (*placement.Table, error) {
+	if table := m.rings[name]; table != nil {
+		return table, nil
+	}
+	return nil, api.Errorf(ErrNotFound, "There is no ring %q. Give the fake one with SetRing.", name)
+}
+
+// fakePoints makes what a server would send for a ring, with points of its own.
+func fakePoints(version int64, nodes []string) *idl.RingPoints {
+	const pointsPerNode = 160
+	keyHash := "md5"
+	ring := &idl.RingPoints{Digest: fmt.Sprint(version), Version: &version, KeyHash: &keyHash}
+	nodes = append([]string(nil), nodes...)
+	sort.Strings(nodes)
+	var entries []uint64 // a point, and then 16 bits for its owner
+	for i, node := range nodes {
+		if i > 0 && node == nodes[i-1] {
+			continue
 		}
+		for j := 0; j < pointsPerNode; j++ {
+			sum := sha256.Sum256(fmt.Append(nil, node, "#", j))
+			entries = append(entries, uint64(binary.BigEndian.Uint32(sum[:]))<<16|uint64(len(ring.Nodes)))
+		}
+		ring.Nodes = append(ring.Nodes, &idl.RingNode{Name: node})
 	}
-	if len(nodes) == 0 {
-		return nil, api.Errorf(ErrNotFound, "There is no ring %q. Give the fake one with SetRing.", ring)
+	sort.Slice(entries, func(i, j int) bool { return entries[i] < entries[j] })
+	for _, entry := range append(entries, math.MaxUint32<<16|entries[0]) {
+		ring.Points = binary.BigEndian.AppendUint32(ring.Points, uint32(entry>>16))
+		ring.Owners = binary.BigEndian.AppendUint16(ring.Owners, uint16(entry))
 	}
-	sort.Slice(nodes, func(i, j int) bool { return scores[nodes[i]] > scores[nodes[j]] })
-	if int(count) < len(nodes) {
-		nodes = nodes[:count]
-	}
-	return nodes, nil
+	return ring
 }

@@ -22,8 +22,17 @@ var (
 		Lookup(context.Context, string, string) (string, error)
 		LookupMany(context.Context, string, []string) ([]string, error)
 		LookupReplicas(context.Context, string, string, int) ([]string, error)
+		FollowRing(context.Context, string, func(*snowflaked.Ring)) (*snowflaked.Ring, error)
 		Close() error
 	} = (*snowflaked.Client)(nil)
+	_ interface {
+		Lookup(string) (string, error)
+		LookupMany([]string) ([]string, error)
+		LookupReplicas(string, int) ([]string, error)
+		Nodes() []string
+		Version() int64
+		Close() error
+	} = (*snowflaked.Ring)(nil)
 	_ = snowflaked.Config{
 		Servers: []string{}, Useragent: "", Timeout: time.Second, AttemptTimeout: time.Second, MaxConnections: 1,
 		MaxConnectionAge: time.Second, Prefetch: 1, PrefetchMaxAge: time.Second, Ordered: true, FailFast: true,
@@ -62,7 +71,14 @@ func TestBadOptionsAreNamed(t *testing.T) {
 
 func TestBadArgumentsAreRefused(t *testing.T) {
 	fake := snowflaked.NewFake()
+	fake.SetRing("ring", "a")
+	ring, _ := fake.FollowRing(ctx, "ring", nil)
 	for i, err := range []error{
+		second(fake.FollowRing(ctx, "\xff", nil)),
+		second(ring.Lookup("\xed\xa0\x80")), // half of a surrogate pair
+		second(ring.LookupMany([]string{"key", "\xff"})),
+		second(ring.LookupReplicas("\xff", 1)),
+		second(ring.LookupReplicas("key", 0)),
 		second(fake.GetIDs(ctx, 0)),
 		second(fake.GetIDs(ctx, 10_001)),
 		second(fake.Lookup(ctx, "\xff", "key")),
@@ -151,5 +167,62 @@ func TestFakeRings(t *testing.T) {
 	owners, _ := fake.LookupMany(ctx, "cache", []string{"key", "key"})
 	if len(replicas) != 3 || replicas[0] != owner || !reflect.DeepEqual(owners, []string{owner, owner}) {
 		t.Errorf("got the replicas %v, the owner %v and the owners %v", replicas, owner, owners)
+	}
+}
+
+func TestFollowedRingAgreesWithItsClientUntilClosed(t *testing.T) {
+	fake := snowflaked.NewFake()
+	fake.SetRing("cache", "old")
+	ring, _ := fake.FollowRing(ctx, "cache", nil)
+	closed, _ := fake.FollowRing(ctx, "cache", nil)
+	closed.Close()
+	fake.SetRing("cache", "c", "a", "b")
+	keys := strings.Split("abcdefghijklmnopqrstuvwxyz", "")
+	want, _ := fake.LookupMany(ctx, "cache", keys)
+	fake.SetRing("cache")
+
+	ring.Nodes()[0] = "a copy"
+	if got, _ := ring.LookupMany(keys); !reflect.DeepEqual(got, want) {
+		t.Errorf("got the owners %v, want %v", got, want)
+	}
+	if nodes := strings.Join(ring.Nodes(), ""); nodes != "abc" || ring.Version() != 2 {
+		t.Errorf("got the nodes %s at version %d", nodes, ring.Version())
+	}
+	if allocations := testing.AllocsPerRun(100, func() { ring.Lookup("key") }); allocations > 0 {
+		t.Errorf("a lookup makes %v allocations", allocations)
+	}
+	first := second(closed.Lookup("key"))
+	fake.Close()
+	for _, err := range []error{first, second(ring.Lookup("key"))} {
+		if !errors.Is(err, snowflaked.ErrClientClosed) {
+			t.Errorf("closed: got %v", err)
+		}
+	}
+}
+
+func TestListenerMayPanicBlockAndClose(t *testing.T) {
+	fake := snowflaked.NewFake()
+	fake.SetRing("cache", "a")
+	calls, resume := make(chan string), make(chan struct{})
+	ring, _ := fake.FollowRing(ctx, "cache", func(ring *snowflaked.Ring) {
+		node := ring.Nodes()[0]
+		if node == "b" {
+			calls <- node
+			<-resume
+			panic("on purpose")
+		}
+		fake.Close()
+		calls <- node
+	})
+	fake.SetRing("cache", "b")
+	<-calls
+	fake.SetRing("cache", "c")
+	fake.SetRing("cache", "d")
+	if node, err := ring.Lookup("key"); node != "d" {
+		t.Errorf("while the listener blocks: got %q and %v", node, err)
+	}
+	close(resume)
+	if node := <-calls; node != "d" {
+		t.Errorf("the listener saw %s", node)
 	}
 }

@@ -15,6 +15,7 @@ pytestmark = [pytest.mark.full, pytest.mark.timeout(900)]
 
 LIBRARY = ROOT / "client" / "go"
 README = (LIBRARY / "README.md").read_text()
+TOKEN = "the-token-of-the-go-readme"
 DEBIAN_MODULES = {
     "github.com/apache/thrift": LIBRARY / ".build" / "thrift",
     "github.com/mattn/go-sqlite3": "/usr/share/gocode/src/github.com/mattn/go-sqlite3",
@@ -44,6 +45,7 @@ func main() {
     must(0, func() error { %(insert)s }())
     func() { %(errors)s }()
     must(0, func() error { %(json)s }())
+    must(0, func() error { %(follow)s return nil }())
     %(fake)s
 }
 """
@@ -65,7 +67,7 @@ def test_format_lint_unit_tests_and_generated_code():
 
 
 def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
-    server = new_server("--quota", "once=0.0001").start()
+    server = new_server("--quota", "once=0.0001", env={"SNOWFLAKED_ADMIN_TOKEN": TOKEN}).start()
     app = tmp_path / "app"
     app.mkdir()
     run("go", "mod", "init", "example/app", cwd=app)
@@ -81,8 +83,12 @@ def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
         return run("go", "run", "-mod=mod", "-tags=libsqlite3", ".", cwd=app)
 
     first_use, *fragments = blocks("go")
-    parts = dict(zip(["hooks", "errors", "insert", "json", "fake"], fragments, strict=True))
-    with Client(server.address) as client, closing(sqlite3.connect(app / "orders.db")) as db:
+    parts = dict(zip(["follow", "hooks", "errors", "insert", "json", "fake"], fragments, strict=True))
+    with (
+        Client(server.address, admin_token=TOKEN) as client,
+        closing(sqlite3.connect(app / "orders.db")) as db,
+    ):
+        client.put_ring("cache", ["b:6379"])
         db.execute("CREATE TABLE orders (id BIGINT PRIMARY KEY, item TEXT)")
         before = client.get_id()
         first_id = int(go_run(first_use.replace("localhost:7609", f"localhost:{server.port}")))
@@ -95,6 +101,8 @@ def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
         rf"get_id {server.address} \S+s snowflaked: RateLimited: .+",
         r"over the quota for 2h\S+s",
         r'\{"id":"2003788412345678849"\}',
+        rf"get_ring_points {server.address} \S+s <nil>",
+        r"b:6379 <nil>",
         r"a:6379 <nil>",
         r"0 snowflaked: Unavailable: down",
     ]

@@ -2,8 +2,10 @@ package api
 
 import (
 	"context"
+	"errors"
 
 	"snowflaked.invalid/snowflaked/internal/idl"
+	"snowflaked.invalid/snowflaked/internal/placement"
 )
 
 // The limits of a server.
@@ -21,6 +23,7 @@ type Stub interface {
 	LookupMany(ctx context.Context, ring string, keys []string) ([]string, error)
 	LookupReplicas(ctx context.Context, ring, key string, count int32) ([]string, error)
 	GetRing(ctx context.Context, name string) (*idl.Ring, error)
+	GetRingPoints(ctx context.Context, name, digest string) (*idl.RingPoints, error)
 }
 
 // A Call is one request. It must be safe to repeat.
@@ -36,6 +39,13 @@ type Reply struct {
 	IDs   []int64
 	Nodes []string
 	Info  *idl.ServerInfo
+	Ring  RingCopy
+}
+
+// A RingCopy is a ring as one server has it.
+type RingCopy struct {
+	Table     *placement.Table
+	ChangedMs int64 // the later of two copies has the greater value
 }
 
 // GetID asks for one ID.
@@ -75,6 +85,31 @@ func LookupReplicas(ring, key string, count int32) Call {
 	return Call{"lookup_replicas", false, func(ctx context.Context, stub Stub) (Reply, error) {
 		nodes, err := stub.LookupReplicas(ctx, ring, key, count)
 		return checked(Reply{Nodes: nodes}, err, len(nodes) > 0, "a node")
+	}}
+}
+
+// GetRingPoints asks for a ring. If the known table is not nil and is still current, the reply has that one.
+func GetRingPoints(name string, known *placement.Table) Call {
+	var digest string
+	if known != nil {
+		digest = known.Digest
+	}
+	return Call{"get_ring_points", false, func(ctx context.Context, stub Stub) (Reply, error) {
+		points, err := stub.GetRingPoints(ctx, name, digest)
+		if err != nil {
+			return Reply{}, err
+		}
+		table := known
+		if known == nil || points.Digest != digest {
+			table, err = placement.NewTable(points)
+		}
+		switch {
+		case errors.Is(err, placement.ErrUnknownHash):
+			return Reply{}, Errorf(ErrUnsupportedCall, "its ring has %v", err)
+		case err != nil:
+			return Reply{}, Errorf(ErrProtocol, "its ring has %v", err)
+		}
+		return Reply{Ring: RingCopy{table, points.ChangedMs}}, nil
 	}}
 }
 

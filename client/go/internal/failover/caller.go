@@ -1,5 +1,5 @@
-// Package failover follows the rules of docs/failover.md: servers, attempts, merging, prefetch, order and
-// discovery. It does no I/O, and reaches servers only through a Transport.
+// Package failover follows the rules of docs/failover.md: servers, attempts, merging, prefetch, order,
+// discovery and followed rings. It does no I/O, and reaches servers only through a Transport.
 package failover
 
 import (
@@ -87,10 +87,14 @@ type budget struct {
 	total    time.Duration
 }
 
+func (c *Caller) fullBudget(now time.Time) budget {
+	return budget{now.Add(c.settings.Timeout), c.settings.Timeout}
+}
+
 // admit begins a user's call, or says why it cannot begin.
 func (c *Caller) admit(ctx context.Context, takesIDs bool) (budget, error) {
 	now := time.Now()
-	b := budget{now.Add(c.settings.Timeout), c.settings.Timeout}
+	b := c.fullBudget(now)
 	if deadline, ok := ctx.Deadline(); ok && deadline.Before(b.deadline) {
 		b = budget{deadline, clamp(deadline.Sub(now), 0, b.total)}
 	}

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"snowflaked.invalid/snowflaked/internal/api"
+	"snowflaked.invalid/snowflaked/internal/placement"
 )
 
 const ms = time.Millisecond
@@ -121,4 +122,27 @@ func TestShortContextDoesNotHideAMismatch(t *testing.T) {
 	c.identities.mismatch.Load().recheckAt = time.Now()
 	_, err = c.ID(ctx)
 	wantKind(t, err, api.ErrServerMismatch)
+}
+
+func TestOlderCopyOfARingIsTakenOnlyOnceNoServerConfirms(t *testing.T) {
+	began := time.Now()
+	ring := held{api.RingCopy{Table: &placement.Table{Digest: "a"}, ChangedMs: 1}, began}
+	for _, step := range []struct {
+		at        time.Duration
+		digest    string
+		changedMs int64
+		taken     bool
+	}{
+		{1000 * ms, "a", 3, false}, // it was changed to b and back between two polls
+		{2000 * ms, "a", 1, false},
+		{6999 * ms, "b", 2, false},
+		{7000 * ms, "b", 2, true},
+		{7001 * ms, "a", 1, false},
+		{7002 * ms, "c", 2, true},
+	} {
+		seen := api.RingCopy{Table: &placement.Table{Digest: step.digest}, ChangedMs: step.changedMs}
+		if ring.update(seen, began.Add(step.at)) != step.taken {
+			t.Fatalf("%+v went the other way", step)
+		}
+	}
 }

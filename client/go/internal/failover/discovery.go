@@ -35,7 +35,7 @@ func (c *Caller) discoverIfDue(now time.Time, afterFailure bool) {
 	}
 	d.running, d.beganAt, d.failure = true, now, false
 	c.life.Go(func() {
-		c.discover(budget{now.Add(c.settings.Timeout), c.settings.Timeout})
+		c.discover(c.fullBudget(now))
 		d.mu.Lock()
 		defer d.mu.Unlock()
 		d.running = false

@@ -21,7 +21,7 @@ var lasting = map[error]string{
 	api.ErrProtocol: "Is that snowflaked's Thrift port (7609 by default), and do both sides use TLS or neither?",
 	api.ErrTLS: "Check that the server uses TLS, that its certificate is for that host name and from a CA" +
 		" that the client trusts, and whether it wants a client certificate.",
-	api.ErrUnsupportedCall: "A 2010 Snowflake server only gives single IDs: call a snowflaked server.",
+	api.ErrUnsupportedCall: "Upgrade the older of the server and this library. A 2010 Snowflake server only gives single IDs.",
 	api.ErrServer:          "See the server's log.",
 }
 

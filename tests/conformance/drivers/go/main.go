@@ -24,10 +24,11 @@ type driver struct {
 
 	mu       sync.Mutex
 	attempts []string
+	rings    map[string]*followed
 }
 
 func main() {
-	var d driver
+	d := driver{rings: map[string]*followed{}}
 	var err error
 	if d.config, err = readOptions(os.Args[1:]); err == nil {
 		d.config.OnAttempt = d.onAttempt
@@ -91,6 +92,10 @@ func (d *driver) run(command string, args []string) ([]string, error) {
 			return nil, err
 		}
 		return d.client.LookupReplicas(ctx, args[0], args[1], count)
+	case "follow":
+		return nil, d.follow(ctx, args[0])
+	case "unfollow", "local", "local_replicas", "changes":
+		return d.onRing(command, args[0], args[1:])
 	case "decode":
 		n, err := numbers(args)
 		if err != nil {
@@ -164,7 +169,7 @@ func goroutinesLeft() (left int64) {
 	for deadline := time.Now().Add(2 * time.Second); ; time.Sleep(10 * time.Millisecond) {
 		left = 0
 		for _, stack := range strings.Split(string(stacks[:runtime.Stack(stacks, true)]), "\n\n") {
-			if strings.Contains(stack, "snowflaked/internal/") {
+			if strings.Contains(stack, "snowflaked.invalid/snowflaked") {
 				left++
 			}
 		}
