@@ -1,4 +1,5 @@
-// Package snowflaked is a client for snowflaked, a server for 64-bit time-ordered IDs and hash-ring lookups.
+// Package snowflaked is a client for snowflaked, a server for 64-bit time-ordered IDs, counters and
+// hash-ring lookups.
 //
 // Make one [Client] with [New], and share it among goroutines:
 //
@@ -38,6 +39,7 @@ type Client struct {
 // caller is a *failover.Caller, or the memory of a Fake.
 type caller interface {
 	ID(ctx context.Context) (int64, error)
+	Number(ctx context.Context, counter string) (int64, error)
 	Do(ctx context.Context, call api.Call) (api.Reply, error)
 	Follow(ctx context.Context, name string, first api.RingCopy, swap func(*placement.Table))
 	Close()
@@ -67,11 +69,27 @@ func (c *Client) GetID(ctx context.Context) (int64, error) {
 // GetIDs returns from 1 to 10,000 new IDs in rising order, all from one request. If that is more than the
 // quota ever allows, it returns [ErrInvalidRequest] with [Error.MaxCount].
 func (c *Client) GetIDs(ctx context.Context, count int) ([]int64, error) {
-	if count < 1 || count > api.MaxBatch {
-		return nil, badBatch("count must be from 1 to 10,000, not %d.", count)
+	return c.batch(ctx, api.GetIDs(c.useragent, count), count)
+}
+
+// GetCounterID returns a new number of a counter. Goroutines that wait at the same time share one request.
+// [Config.Prefetch] and [Config.Ordered] do not apply. If there is no such counter, it returns [ErrNotFound],
+// and after the counter's last number, [ErrInvalidRequest].
+func (c *Client) GetCounterID(ctx context.Context, counter string) (int64, error) {
+	if err := checkName(counter); err != nil {
+		return 0, err
 	}
-	reply, err := c.caller.Do(ctx, api.GetIDs(c.useragent, count))
-	return reply.IDs, public(err)
+	number, err := c.caller.Number(ctx, counter)
+	return number, public(err)
+}
+
+// GetCounterIDs returns from 1 to 10,000 new numbers of a counter in rising order, all from one request.
+// They need not be consecutive.
+func (c *Client) GetCounterIDs(ctx context.Context, counter string, count int) ([]int64, error) {
+	if err := checkName(counter); err != nil {
+		return nil, err
+	}
+	return c.batch(ctx, api.GetCounterIDs(c.useragent, counter, count), count)
 }
 
 // Lookup returns the node of a ring that owns a key. If there is no such ring, it returns [ErrNotFound].
@@ -104,6 +122,14 @@ func (c *Client) LookupReplicas(ctx context.Context, ring, key string, count int
 func (c *Client) Close() error {
 	c.caller.Close()
 	return nil
+}
+
+func (c *Client) batch(ctx context.Context, call api.Call, count int) ([]int64, error) {
+	if count < 1 || count > api.MaxBatch {
+		return nil, badBatch("count must be from 1 to 10,000, not %d.", count)
+	}
+	reply, err := c.caller.Do(ctx, call)
+	return reply.IDs, public(err)
 }
 
 func (c *Client) lookup(ctx context.Context, call api.Call, ring string, keys ...string) ([]string, error) {

@@ -20,7 +20,7 @@ var (
 	ErrUnavailable = api.ErrUnavailable
 	// ErrRateLimited means that the useragent is over its quota until [Error.RetryAfter] has passed.
 	ErrRateLimited = api.ErrRateLimited
-	// ErrNotFound means that there is no ring of that name.
+	// ErrNotFound means that there is no ring or counter of that name.
 	ErrNotFound = api.ErrNotFound
 	// ErrDeadlineExceeded means that no server answered in time. The message names each one and its failure.
 	// Such an error also matches [context.DeadlineExceeded].
@@ -36,7 +36,8 @@ var (
 	// ErrClientClosed means that [Client.Close] or [Ring.Close] was called.
 	ErrClientClosed = api.ErrClientClosed
 	// ErrServerMismatch means that two servers hold one datacenter and worker ID, or differ in layout, so that
-	// their IDs could collide. Calls for IDs fail until an operator has fixed that.
+	// their IDs could collide. Calls for IDs fail until an operator has fixed that. Calls to counters fail in the
+	// same way if two servers are not in one cluster.
 	ErrServerMismatch = api.ErrServerMismatch
 )
 

@@ -27,9 +27,9 @@ type Fake struct {
 	memory *memory
 }
 
-// NewFake returns a fake with no rings.
+// NewFake returns a fake with no rings and no counters.
 func NewFake() *Fake {
-	m := &memory{life: api.NewLifetime(), rings: map[string]*placement.Table{}}
+	m := &memory{life: api.NewLifetime(), rings: map[string]*placement.Table{}, counters: map[string]int64{}}
 	return &Fake{&Client{caller: m, life: m.life, logf: log.Printf}, m}
 }
 
@@ -56,6 +56,16 @@ func (f *Fake) SetRing(name string, nodes ...string) {
 	}
 }
 
+// SetCounter creates a counter, or moves one, so that it gives next as its next number. It panics below 1.
+func (f *Fake) SetCounter(name string, next int64) {
+	if next < 1 {
+		panic("snowflaked: SetCounter needs a number of 1 or more")
+	}
+	f.memory.mu.Lock()
+	defer f.memory.mu.Unlock()
+	f.memory.counters[name] = next - 1
+}
+
 // FailWith makes every call return err, such as &Error{Kind: ErrUnavailable}, until it is called with nil.
 func (f *Fake) FailWith(err error) {
 	f.memory.mu.Lock()
@@ -73,7 +83,8 @@ type memory struct {
 
 	mu        sync.Mutex
 	rings     map[string]*placement.Table
-	version   int64
+	counters  map[string]int64 // the last number of each
+	version   int64            // of the ring that was set last
 	followers []follower
 	err       error
 }
@@ -85,7 +96,14 @@ type follower struct {
 }
 
 func (m *memory) ID(ctx context.Context) (int64, error) {
-	reply, err := m.Do(ctx, api.GetIDs("", 1))
+	return single(m.Do(ctx, api.GetIDs("", 1)))
+}
+
+func (m *memory) Number(ctx context.Context, counter string) (int64, error) {
+	return single(m.Do(ctx, api.GetCounterIDs("", counter, 1)))
+}
+
+func single(reply api.Reply, err error) (int64, error) {
 	if err != nil {
 		return 0, err
 	}
@@ -124,12 +142,27 @@ func (m *memory) GetIds(_ context.Context, _ string, count int32) ([]int64, erro
 	if last := lastFakeID.Load(); last < least {
 		lastFakeID.CompareAndSwap(last, least) // if this loses, another fake has just moved it
 	}
-	next := lastFakeID.Add(int64(count)) - int64(count) + 1
+	return endingAt(lastFakeID.Add(int64(count)), count), nil
+}
+
+func (m *memory) GetCounterIds(_ context.Context, _, counter string, count int32) ([]int64, error) {
+	last, found := m.counters[counter]
+	if !found {
+		return nil, api.Errorf(ErrNotFound, "There is no counter %q. Give the fake one with SetCounter.", counter)
+	}
+	if last > math.MaxInt64-int64(count) {
+		return nil, api.Errorf(ErrInvalidRequest, "Counter %q has too few numbers left.", counter)
+	}
+	m.counters[counter] += int64(count)
+	return endingAt(m.counters[counter], count), nil
+}
+
+func endingAt(last int64, count int32) []int64 {
 	ids := make([]int64, count)
 	for i := range ids {
-		ids[i] = next + int64(i)
+		ids[i] = last - int64(len(ids)-1-i)
 	}
-	return ids, nil
+	return ids
 }
 
 func (m *memory) Lookup(_ context.Context, ring, key string) (string, error) {

@@ -22,6 +22,8 @@ var (
 		Lookup(context.Context, string, string) (string, error)
 		LookupMany(context.Context, string, []string) ([]string, error)
 		LookupReplicas(context.Context, string, string, int) ([]string, error)
+		GetCounterID(context.Context, string) (int64, error)
+		GetCounterIDs(context.Context, string, int) ([]int64, error)
 		FollowRing(context.Context, string, func(*snowflaked.Ring)) (*snowflaked.Ring, error)
 		Close() error
 	} = (*snowflaked.Client)(nil)
@@ -33,6 +35,11 @@ var (
 		Version() int64
 		Close() error
 	} = (*snowflaked.Ring)(nil)
+	_ interface {
+		SetRing(string, ...string)
+		SetCounter(string, int64)
+		FailWith(error)
+	} = (*snowflaked.Fake)(nil)
 	_ = snowflaked.Config{
 		Servers: []string{}, Useragent: "", Timeout: time.Second, AttemptTimeout: time.Second, MaxConnections: 1,
 		MaxConnectionAge: time.Second, Prefetch: 1, PrefetchMaxAge: time.Second, Ordered: true, FailFast: true,
@@ -80,6 +87,8 @@ func TestBadArgumentsAreRefused(t *testing.T) {
 		second(ring.LookupReplicas("\xff", 1)),
 		second(ring.LookupReplicas("key", 0)),
 		second(fake.GetIDs(ctx, 0)),
+		second(fake.GetCounterID(ctx, "\xff")),
+		second(fake.GetCounterIDs(ctx, "orders", 0)),
 		second(fake.GetIDs(ctx, 10_001)),
 		second(fake.Lookup(ctx, "\xff", "key")),
 		second(fake.LookupMany(ctx, "ring", []string{"key", "\xff"})),
@@ -153,6 +162,22 @@ func TestFakeIDsRiseAcrossFakes(t *testing.T) {
 	parts, _ := snowflaked.Decode(id)
 	if id <= ids[9_999] || parts.Time.Before(began) || parts.Time.After(time.Now().Add(time.Second)) {
 		t.Errorf("got %d, of %v, after %d", id, parts.Time, ids[9_999])
+	}
+}
+
+func TestFakeCounters(t *testing.T) {
+	fake := snowflaked.NewFake()
+	if _, err := fake.GetCounterID(ctx, "orders"); !errors.Is(err, snowflaked.ErrNotFound) {
+		t.Errorf("with no counter: got %v", err)
+	}
+	fake.SetCounter("orders", math.MaxInt64-2)
+	first, _ := fake.GetCounterID(ctx, "orders")
+	rest, _ := fake.GetCounterIDs(ctx, "orders", 2)
+	if first != math.MaxInt64-2 || !reflect.DeepEqual(rest, []int64{first + 1, first + 2}) {
+		t.Errorf("got %d and then %d", first, rest)
+	}
+	if _, err := fake.GetCounterID(ctx, "orders"); !errors.Is(err, snowflaked.ErrInvalidRequest) {
+		t.Errorf("at the end: got %v", err)
 	}
 }
 

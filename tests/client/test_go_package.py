@@ -104,6 +104,7 @@ def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
         rf"get_ring_points {server.address} \S+s <nil>",
         r"b:6379 <nil>",
         r"a:6379 <nil>",
+        r"1000 <nil>",
         r"0 snowflaked: Unavailable: down",
     ]
     assert re.fullmatch("\n".join(expected), output.strip()), output

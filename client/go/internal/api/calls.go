@@ -18,6 +18,7 @@ const (
 type Stub interface {
 	GetID(ctx context.Context, useragent string) (int64, error)
 	GetIds(ctx context.Context, useragent string, count int32) ([]int64, error)
+	GetCounterIds(ctx context.Context, useragent, counter string, count int32) ([]int64, error)
 	Describe(ctx context.Context) (*idl.ServerInfo, error)
 	Lookup(ctx context.Context, ring, key string) (string, error)
 	LookupMany(ctx context.Context, ring string, keys []string) ([]string, error)
@@ -26,10 +27,20 @@ type Stub interface {
 	GetRingPoints(ctx context.Context, name, digest string) (*idl.RingPoints, error)
 }
 
+// Takes says what a call uses up, which must never be given twice.
+type Takes int
+
+// What a call can take.
+const (
+	Nothing Takes = iota
+	IDs
+	Numbers // of a counter
+)
+
 // A Call is one request. It must be safe to repeat.
 type Call struct {
-	Name     string // as in the IDL
-	TakesIDs bool
+	Name  string // as in the IDL
+	Takes Takes
 	// Send also checks the result, because the generated code reads a missing one as zero.
 	Send func(context.Context, Stub) (Reply, error)
 }
@@ -50,7 +61,7 @@ type RingCopy struct {
 
 // GetID asks for one ID.
 func GetID(useragent string) Call {
-	return Call{"get_id", true, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"get_id", IDs, func(ctx context.Context, stub Stub) (Reply, error) {
 		id, err := stub.GetID(ctx, useragent)
 		return checked(Reply{IDs: []int64{id}}, err, id > 0, "an ID")
 	}}
@@ -58,15 +69,23 @@ func GetID(useragent string) Call {
 
 // GetIDs asks for a batch.
 func GetIDs(useragent string, count int) Call {
-	return Call{"get_ids", true, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"get_ids", IDs, func(ctx context.Context, stub Stub) (Reply, error) {
 		ids, err := stub.GetIds(ctx, useragent, int32(count))
 		return checked(Reply{IDs: ids}, err, len(ids) == count && rising(ids), "that many rising IDs")
 	}}
 }
 
+// GetCounterIDs asks for numbers of a counter.
+func GetCounterIDs(useragent, counter string, count int) Call {
+	return Call{"get_counter_ids", Numbers, func(ctx context.Context, stub Stub) (Reply, error) {
+		ids, err := stub.GetCounterIds(ctx, useragent, counter, int32(count))
+		return checked(Reply{IDs: ids}, err, len(ids) == count && rising(ids), "that many rising numbers")
+	}}
+}
+
 // Lookup asks for the owner of a key.
 func Lookup(ring, key string) Call {
-	return Call{"lookup", false, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"lookup", Nothing, func(ctx context.Context, stub Stub) (Reply, error) {
 		node, err := stub.Lookup(ctx, ring, key)
 		return checked(Reply{Nodes: []string{node}}, err, node != "", "a node")
 	}}
@@ -74,7 +93,7 @@ func Lookup(ring, key string) Call {
 
 // LookupMany asks for the owner of each key.
 func LookupMany(ring string, keys []string) Call {
-	return Call{"lookup_many", false, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"lookup_many", Nothing, func(ctx context.Context, stub Stub) (Reply, error) {
 		nodes, err := stub.LookupMany(ctx, ring, keys)
 		return checked(Reply{Nodes: nodes}, err, len(nodes) == len(keys), "a node for each key")
 	}}
@@ -82,7 +101,7 @@ func LookupMany(ring string, keys []string) Call {
 
 // LookupReplicas asks for distinct nodes for a key.
 func LookupReplicas(ring, key string, count int32) Call {
-	return Call{"lookup_replicas", false, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"lookup_replicas", Nothing, func(ctx context.Context, stub Stub) (Reply, error) {
 		nodes, err := stub.LookupReplicas(ctx, ring, key, count)
 		return checked(Reply{Nodes: nodes}, err, len(nodes) > 0, "a node")
 	}}
@@ -94,7 +113,7 @@ func GetRingPoints(name string, known *placement.Table) Call {
 	if known != nil {
 		digest = known.Digest
 	}
-	return Call{"get_ring_points", false, func(ctx context.Context, stub Stub) (Reply, error) {
+	return Call{"get_ring_points", Nothing, func(ctx context.Context, stub Stub) (Reply, error) {
 		points, err := stub.GetRingPoints(ctx, name, digest)
 		if err != nil {
 			return Reply{}, err
@@ -114,13 +133,13 @@ func GetRingPoints(name string, known *placement.Table) Call {
 }
 
 // Describe asks for a server's layout and slot.
-var Describe = Call{"describe", false, func(ctx context.Context, stub Stub) (Reply, error) {
+var Describe = Call{"describe", Nothing, func(ctx context.Context, stub Stub) (Reply, error) {
 	info, err := stub.Describe(ctx)
 	return checked(Reply{Info: info}, err, info != nil && info.Layout != nil, "a layout")
 }}
 
 // ListServers asks for the addresses of the live servers.
-var ListServers = Call{"get_ring", false, func(ctx context.Context, stub Stub) (reply Reply, err error) {
+var ListServers = Call{"get_ring", Nothing, func(ctx context.Context, stub Stub) (reply Reply, err error) {
 	ring, err := stub.GetRing(ctx, "servers")
 	if err != nil {
 		return Reply{}, err

@@ -57,7 +57,8 @@ type Caller struct {
 	life       *api.Lifetime
 	transport  Transport
 	servers    *servers
-	identities identities
+	identities map[api.Takes]*identities // never changed
+	counters   counters
 	discovery  discovery
 	order      *order // nil unless IDs must rise
 	ids        *merger
@@ -68,6 +69,11 @@ type Caller struct {
 func NewCaller(settings Settings, life *api.Lifetime, transport Transport) *Caller {
 	c := &Caller{settings: settings, life: life, transport: transport}
 	c.servers = newServers(transport, settings.Servers)
+	c.identities = map[api.Takes]*identities{
+		api.IDs:     {caller: c, takes: api.IDs, clash: clashForIDs},
+		api.Numbers: {caller: c, takes: api.Numbers, clash: clashForCounters},
+	}
+	c.counters.byName = map[string]*counter{}
 	if settings.Ordered {
 		c.order = &order{}
 	}
@@ -92,7 +98,7 @@ func (c *Caller) fullBudget(now time.Time) budget {
 }
 
 // admit begins a user's call, or says why it cannot begin.
-func (c *Caller) admit(ctx context.Context, takesIDs bool) (budget, error) {
+func (c *Caller) admit(ctx context.Context, takes api.Takes) (budget, error) {
 	now := time.Now()
 	b := c.fullBudget(now)
 	if deadline, ok := ctx.Deadline(); ok && deadline.Before(b.deadline) {
@@ -104,15 +110,15 @@ func (c *Caller) admit(ctx context.Context, takesIDs bool) (budget, error) {
 	if b.total == 0 {
 		return b, report{}.conclude(0)
 	}
-	if takesIDs {
-		return b, c.recheckMismatch(ctx, now, b)
+	if takes != api.Nothing {
+		return b, c.identities[takes].recheckMismatch(ctx, now, b)
 	}
 	return b, nil
 }
 
 // ID returns one ID, from a request that it may share with other callers.
 func (c *Caller) ID(ctx context.Context) (int64, error) {
-	b, err := c.admit(ctx, true)
+	b, err := c.admit(ctx, api.IDs)
 	if err != nil {
 		return 0, err
 	}
@@ -121,12 +127,12 @@ func (c *Caller) ID(ctx context.Context) (int64, error) {
 
 // Do makes a call as it is.
 func (c *Caller) Do(ctx context.Context, call api.Call) (api.Reply, error) {
-	b, err := c.admit(ctx, call.TakesIDs)
+	b, err := c.admit(ctx, call.Takes)
 	if err != nil {
 		return api.Reply{}, err
 	}
 	reply, err := c.run(ctx, b, call, false)
-	if err == nil && call.TakesIDs {
+	if err == nil && call.Takes == api.IDs {
 		c.order.returned(reply.IDs[len(reply.IDs)-1])
 	}
 	return reply, err
@@ -141,9 +147,9 @@ func (c *Caller) Close() {
 
 // run returns the first answer from any server, or an error by the deadline. With once, it asks none twice.
 func (c *Caller) run(ctx context.Context, b budget, call api.Call, once bool) (api.Reply, error) {
-	fails := failures{deadline: b.deadline, waits: call.TakesIDs, once: once}
+	fails := failures{deadline: b.deadline, waits: call.Takes != api.Nothing, once: once}
 	var floor int64
-	if call.TakesIDs {
+	if call.Takes == api.IDs {
 		floor = c.order.floor()
 	}
 	for {
@@ -170,7 +176,7 @@ func (c *Caller) run(ctx context.Context, b budget, call api.Call, once bool) (a
 			continue
 		}
 
-		srv := c.servers.choose(due, now, c.order != nil && call.TakesIDs)
+		srv := c.servers.choose(due, now, c.order != nil && call.Takes == api.IDs)
 		allowed := c.attemptTime(b, len(all), now)
 		until := earlier(now.Add(allowed), b.deadline)
 		reply, err := c.attempt(ctx, srv, until, call, floor)
@@ -213,17 +219,34 @@ func (c *Caller) attempt(
 		if err != nil {
 			return api.Reply{}, err
 		}
-		var reply api.Reply
-		if !call.TakesIDs {
-			reply, err = conn.Call(ctx, until, call)
-		} else if err = c.identify(ctx, srv, conn, until); err == nil {
-			reply, err = c.idsAbove(ctx, conn, until, call, floor)
-		}
+		reply, err := c.exchange(ctx, srv, conn, until, call, floor)
 		srv.pool.Put(conn, err)
 		if noAnswer, ok := err.(*api.NoAnswer); !ok || !noAnswer.Stale || ctx.Err() != nil {
 			return reply, err
 		}
 	}
+}
+
+// exchange makes a call on one connection. It gives no ID or number from a server that clashes with another.
+func (c *Caller) exchange(
+	ctx context.Context, srv *server, conn Conn, until time.Time, call api.Call, floor int64,
+) (api.Reply, error) {
+	if call.Takes == api.Nothing {
+		return conn.Call(ctx, until, call)
+	}
+	identities := c.identities[call.Takes]
+	if err := identities.clear(ctx, srv, conn, until, false); err != nil {
+		return api.Reply{}, err
+	}
+	reply, err := c.idsAbove(ctx, conn, until, call, floor)
+	if err != nil {
+		return api.Reply{}, err
+	}
+	// The server may have become ready since it described itself, or been replaced while its reply was held up.
+	if err := identities.clear(ctx, srv, conn, until, true); err != nil {
+		return api.Reply{}, err
+	}
+	return reply, nil
 }
 
 // record tells the list of servers and the user's hook how an attempt ended. It reports whether the attempt

@@ -110,6 +110,43 @@ func TestReplacedServerIsNoMismatchUnlessItComesBack(t *testing.T) {
 	wantKind(t, err, api.ErrServerMismatch)
 }
 
+func TestServerThatBecomesReadyAfterDescribeIsChecked(t *testing.T) {
+	c, w := start(t, Settings{Servers: []string{"a", "b"}})
+	w.nodes["b"].worker, w.nodes["b"].unready = 0, 1
+	mustID(t, c)
+	_, err := c.ID(context.Background())
+	wantKind(t, err, api.ErrServerMismatch)
+}
+
+func TestLateReplyOfAReplacedServerIsChecked(t *testing.T) {
+	c, w := start(t, Settings{Servers: []string{"a", "b"}})
+	a, b := w.nodes["a"], w.nodes["b"]
+	b.worker, b.lastID = a.worker, a.lastID
+	var fromB int64
+	a.replying = func() {
+		a.err = refused
+		fromB = mustID(t, c)
+		a.err = nil
+	}
+	if id, err := c.ID(context.Background()); api.KindOf(err) != api.ErrServerMismatch {
+		t.Errorf("got %d and %v, and another caller got %d", id, err, fromB)
+	}
+}
+
+func TestServerWithNoClusterYetClashesOnlyIfItGivesNumbers(t *testing.T) {
+	for counter, want := range map[string]error{"orders": nil, "served while not ready": api.ErrServerMismatch} {
+		c, w := start(t, Settings{Servers: []string{"a", "b"}})
+		cluster := "one"
+		w.nodes["a"].cluster, w.nodes["b"].unready = &cluster, 100
+		c.Number(context.Background(), counter)
+		_, err := c.Number(context.Background(), counter)
+		wantKind(t, err, want)
+		if len(c.counters.byName) > 0 {
+			t.Errorf("kept %v with no call in progress", c.counters.byName)
+		}
+	}
+}
+
 func TestShortContextDoesNotHideAMismatch(t *testing.T) {
 	c, w := start(t, Settings{Servers: []string{"a", "b"}})
 	w.nodes["a"].slowDial, w.nodes["b"].worker = 4*time.Second, 0
@@ -119,7 +156,7 @@ func TestShortContextDoesNotHideAMismatch(t *testing.T) {
 	_, err := c.ID(ctx)
 	wantKind(t, err, api.ErrServerMismatch)
 
-	c.identities.mismatch.Load().recheckAt = time.Now()
+	c.identities[api.IDs].mismatch.Load().recheckAt = time.Now()
 	_, err = c.ID(ctx)
 	wantKind(t, err, api.ErrServerMismatch)
 }

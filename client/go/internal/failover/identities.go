@@ -17,7 +17,9 @@ const (
 )
 
 // A Peer is what is known about the other end of a connection. The zero value is nothing.
-type Peer struct{ cleared *identity }
+type Peer struct {
+	cleared [api.Numbers + 1]*identity // by what a call takes
+}
 
 // An identity is what a server said about itself, and the address through which it did.
 //
@@ -30,8 +32,12 @@ type identity struct {
 	forgotten atomic.Bool
 }
 
-// identities finds servers that would repeat each other's IDs.
+// identities finds servers that would repeat each other's IDs or, in a second instance, their counters' numbers.
 type identities struct {
+	caller *Caller
+	takes  api.Takes
+	clash  func(a, b *idl.ServerInfo) error // says why two servers must not be used together, or returns nil
+
 	mu       sync.Mutex
 	known    []*identity // oldest first
 	mismatch atomic.Pointer[mismatch]
@@ -44,8 +50,7 @@ type mismatch struct {
 	recheckAt time.Time
 }
 
-// clash says why two servers must not be used together, or returns nil.
-func clash(a, b *idl.ServerInfo) error {
+func clashForIDs(a, b *idl.ServerInfo) error {
 	if *a.Layout != *b.Layout {
 		return api.Errorf(api.ErrServerMismatch,
 			"The servers %q and %q differ in layout (%s, and %s), so their IDs can collide."+
@@ -58,6 +63,19 @@ func clash(a, b *idl.ServerInfo) error {
 			a.Address, b.Address, a.DatacenterID, a.GetWorkerID())
 	}
 	return nil
+}
+
+func clashForCounters(a, b *idl.ServerInfo) error {
+	if a.Address == b.Address || a.GetClusterID() != "" && a.GetClusterID() == b.GetClusterID() {
+		return nil
+	}
+	return api.Errorf(api.ErrServerMismatch,
+		"The servers %q and %q are not in one cluster, so their counters can give the same number."+
+			" Join them in one cluster with --zookeeper, or use only one of them for counters.", a.Address, b.Address)
+}
+
+func unchanged(a, b *idl.ServerInfo) bool {
+	return *a.Layout == *b.Layout && a.Ready == b.Ready && sameSlot(a, b) && a.GetClusterID() == b.GetClusterID()
 }
 
 func sameSlot(a, b *idl.ServerInfo) bool {
@@ -79,12 +97,12 @@ func (ids *identities) add(via *server, info *idl.ServerInfo) (added *identity, 
 		switch same := id.via == via && id.info.Address == info.Address; {
 		case id.forgotten.Load():
 			continue
-		case same && *id.info.Layout == *info.Layout && id.info.Ready == info.Ready && sameSlot(id.info, info):
+		case same && unchanged(id.info, info):
 			added = id
 		case same || len(ids.known)-i >= maxServers:
 			id.forgotten.Store(true)
 			continue
-		case clash(id.info, info) != nil:
+		case ids.clash(id.info, info) != nil:
 			rivals = append(rivals, id)
 		}
 		kept = append(kept, id)
@@ -97,78 +115,82 @@ func (ids *identities) add(via *server, info *idl.ServerInfo) (added *identity, 
 	return added, rivals
 }
 
-// identify returns nil if the connection may give IDs.
-func (c *Caller) identify(ctx context.Context, srv *server, conn Conn, until time.Time) error {
-	if m := c.identities.mismatch.Load(); m != nil {
+// clear returns nil if the connection may give IDs or numbers. With gave, it has just replied with some.
+func (ids *identities) clear(ctx context.Context, srv *server, conn Conn, until time.Time, gave bool) error {
+	if m := ids.mismatch.Load(); m != nil {
 		return m.err
 	}
-	peer := conn.Peer()
-	if peer.cleared != nil && !peer.cleared.forgotten.Load() {
+	cleared := &conn.Peer().cleared[ids.takes]
+	if id := *cleared; id != nil && !id.forgotten.Load() {
 		return nil
 	}
 	reply, err := conn.Call(ctx, until, api.Describe)
 	if api.KindOf(err) == api.ErrUnsupportedCall {
-		peer.cleared = &identity{via: srv}
+		*cleared = &identity{via: srv}
 		return nil
 	}
 	if err != nil {
 		return err
 	}
-	id, rivals := c.identities.add(srv, reply.Info)
+	mayBeJoining := !reply.Info.Ready && !reply.Info.IsSetClusterID()
+	if ids.takes == api.Numbers && mayBeJoining && !gave {
+		return nil // a new server has no cluster yet, but gives no numbers either
+	}
+	id, rivals := ids.add(srv, reply.Info)
 	for _, rival := range rivals {
 		rival := rival
-		if err := c.detached(ctx, until, func() error { return c.confirm(rival, id) }); err != nil {
+		if err := ids.caller.detached(ctx, until, func() error { return ids.confirm(rival, id) }); err != nil {
 			return err
 		}
 	}
-	if id.info.Ready { // or else it may take a slot later, and is asked again
-		peer.cleared = id
+	if id.info.Ready || ids.takes == api.Numbers && !mayBeJoining { // or else it is asked again
+		*cleared = id
 	}
 	return nil
 }
 
 // confirm returns the mismatch if the earlier server still clashes with the later one, or else forgets it.
-func (c *Caller) confirm(earlier, later *identity) error {
-	info := c.askAgain(earlier)
-	if info == nil || clash(info, later.info) == nil {
+func (ids *identities) confirm(earlier, later *identity) error {
+	info := ids.caller.askAgain(earlier)
+	if info == nil || ids.clash(info, later.info) == nil {
 		earlier.forgotten.Store(true)
 		return nil
 	}
-	m := &mismatch{[2]*identity{earlier, later}, clash(info, later.info), time.Now().Add(recheckEvery)}
-	if c.identities.mismatch.CompareAndSwap(nil, m) {
-		c.settings.Logf("snowflaked: %v", m.err)
+	m := &mismatch{[2]*identity{earlier, later}, ids.clash(info, later.info), time.Now().Add(recheckEvery)}
+	if ids.mismatch.CompareAndSwap(nil, m) {
+		ids.caller.settings.Logf("snowflaked: %v", m.err)
 	}
 	return m.err
 }
 
 // recheckMismatch returns the error of a mismatch that still holds. Once a second, one call asks both servers.
-func (c *Caller) recheckMismatch(ctx context.Context, now time.Time, b budget) error {
-	m := c.identities.mismatch.Load()
+func (ids *identities) recheckMismatch(ctx context.Context, now time.Time, b budget) error {
+	m := ids.mismatch.Load()
 	if m == nil {
 		return nil
 	}
 	next := &mismatch{m.pair, m.err, now.Add(recheckEvery)}
-	if now.Before(m.recheckAt) || !c.identities.mismatch.CompareAndSwap(m, next) {
+	if now.Before(m.recheckAt) || !ids.mismatch.CompareAndSwap(m, next) {
 		return m.err
 	}
-	if c.detached(ctx, b.deadline, func() error { return c.recheck(next) }) != nil {
+	if ids.caller.detached(ctx, b.deadline, func() error { return ids.recheck(next) }) != nil {
 		return m.err
 	}
 	return nil
 }
 
-func (c *Caller) recheck(m *mismatch) error {
-	infos := [2]*idl.ServerInfo{c.askAgain(m.pair[0]), c.askAgain(m.pair[1])}
-	if infos[0] != nil && infos[1] != nil && clash(infos[0], infos[1]) != nil {
+func (ids *identities) recheck(m *mismatch) error {
+	infos := [2]*idl.ServerInfo{ids.caller.askAgain(m.pair[0]), ids.caller.askAgain(m.pair[1])}
+	if infos[0] != nil && infos[1] != nil && ids.clash(infos[0], infos[1]) != nil {
 		return m.err
 	}
 	for i, id := range m.pair {
 		id.forgotten.Store(true)
 		if infos[i] != nil {
-			c.identities.add(id.via, infos[i])
+			ids.add(id.via, infos[i])
 		}
 	}
-	c.identities.mismatch.Store(nil)
+	ids.mismatch.Store(nil)
 	return nil
 }
 

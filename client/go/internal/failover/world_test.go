@@ -29,6 +29,9 @@ type node struct {
 	peer    Peer
 
 	worker   int32
+	cluster  *string
+	unready  int    // how many more times it says so
+	replying func() // runs once, while a reply with IDs is on its way
 	lastID   int64
 	maxCount int
 	err      error
@@ -105,12 +108,30 @@ func (n *node) Call(ctx context.Context, until time.Time, call api.Call) (api.Re
 	if n.err != nil {
 		return api.Reply{}, n.err
 	}
+	if replying := n.replying; replying != nil && call.Takes != api.Nothing {
+		n.replying = nil
+		defer func() {
+			n.world.mu.Unlock()
+			defer n.world.mu.Lock()
+			replying()
+		}()
+	}
 	return call.Send(ctx, n)
 }
 
 func (n *node) Describe(context.Context) (*idl.ServerInfo, error) {
 	worker := n.worker
-	return &idl.ServerInfo{Layout: &idl.IdLayout{}, Ready: true, WorkerID: &worker, Address: n.address}, nil
+	n.unready--
+	return &idl.ServerInfo{
+		Layout: &idl.IdLayout{}, Ready: n.unready < 0, WorkerID: &worker, Address: n.address, ClusterID: n.cluster,
+	}, nil
+}
+
+func (n *node) GetCounterIds(ctx context.Context, useragent, counter string, count int32) ([]int64, error) {
+	if n.unready >= 0 && n.cluster == nil && counter != "served while not ready" {
+		return nil, api.Errorf(api.ErrUnavailable, "joining")
+	}
+	return n.GetIds(ctx, useragent, count)
 }
 
 func (n *node) GetID(ctx context.Context, useragent string) (int64, error) {

@@ -81,6 +81,16 @@ func (d *driver) run(command string, args []string) ([]string, error) {
 		}
 		ids, err := d.client.GetIDs(ctx, count)
 		return texts(ids...), err
+	case "counter_id":
+		number, err := d.client.GetCounterID(ctx, args[0])
+		return texts(number), err
+	case "counter_ids":
+		count, err := strconv.Atoi(args[1])
+		if err != nil {
+			return nil, err
+		}
+		ids, err := d.client.GetCounterIDs(ctx, args[0], count)
+		return texts(ids...), err
 	case "lookup":
 		node, err := d.client.Lookup(ctx, args[0], args[1])
 		return []string{node}, err
