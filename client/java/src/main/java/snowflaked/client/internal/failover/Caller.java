@@ -5,6 +5,7 @@ import static java.util.concurrent.TimeUnit.NANOSECONDS;
 import java.io.IOException;
 import java.net.SocketTimeoutException;
 import java.util.List;
+import java.util.Set;
 import java.util.concurrent.CancellationException;
 import java.util.concurrent.CountDownLatch;
 import java.util.concurrent.Executor;
@@ -53,11 +54,7 @@ public final class Caller {
 
   /** Makes later calls keep the list of servers up to date. */
   public void discoverOn(Executor executor) {
-    discovery = new Discovery(
-      call -> call(call, timeouts.newDeadline()),
-      listed -> transport.retain(servers.replace(listed)),
-      executor
-    );
+    discovery = new Discovery(call -> call(call, timeouts.newDeadline()), this::useServers, executor);
   }
 
   /** Returns the first answer from any server, or throws by the deadline. */
@@ -125,6 +122,12 @@ public final class Caller {
   public void close() {
     closed.countDown();
     transport.close();
+  }
+
+  private void useServers(List<Address> listed) {
+    Set<Address> addresses = servers.replace(listed);
+    transport.retain(addresses);
+    identities.retain(addresses);
   }
 
   /** Returns null if the server clashes with another, which must be settled before any ID is taken. */

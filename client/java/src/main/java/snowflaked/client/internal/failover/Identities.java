@@ -6,6 +6,7 @@ import java.io.IOException;
 import java.util.ArrayDeque;
 import java.util.Deque;
 import java.util.List;
+import java.util.Set;
 import java.util.concurrent.locks.ReentrantLock;
 import snowflaked.client.ServerMismatchException;
 import snowflaked.client.SnowflakedException;
@@ -78,6 +79,13 @@ final class Identities {
     }
   }
 
+  /** Forgets the servers that have left the list, so that no call waits to ask one of them again. */
+  synchronized void retain(Set<Address> addresses) {
+    if (known.removeIf(identity -> !addresses.contains(identity.address)) && confirmed == null) {
+      clash = anyClash();
+    }
+  }
+
   private void settle(Timeouts timeouts, long deadline) {
     for (Clash suspected; (suspected = clash) != null; ) {
       boolean oneAddress = suspected.earlier.address.equals(suspected.later.address);
@@ -121,6 +129,7 @@ final class Identities {
     } catch (IOException | SnowflakedException e) {
       Caller.LOG.debug("{} did not describe itself again: {}", old.address, e.getMessage());
     }
+    transport.disconnect(old.address); // if it was only slow, a new connection finds the clash again
     forget(old);
   }
 

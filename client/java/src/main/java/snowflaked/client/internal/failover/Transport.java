@@ -31,6 +31,9 @@ public interface Transport {
   /** Sends one call on a connection of its own, for which a balancer chooses again. */
   <T> T sendOnNewConnection(Address address, long until, Call<T> call) throws IOException;
 
+  /** Closes the connections to an address, each once it is idle. A later call opens another. */
+  void disconnect(Address address);
+
   /** Closes the connections to all other addresses, each once it is idle. */
   void retain(Set<Address> addresses);
 

@@ -139,7 +139,7 @@ final class Connection implements Transport.Channel {
     while (root instanceof SSLException && root.getCause() instanceof IOException) {
       root = root.getCause();
     }
-    if (root instanceof SSLException) {
+    if (root instanceof SSLException && !everReplied) {
       throw new TlsException("TLS failed (" + error.getMessage() + ")");
     }
     IOException explained;

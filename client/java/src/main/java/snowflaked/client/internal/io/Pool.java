@@ -96,7 +96,8 @@ final class Pool {
     }
   }
 
-  private void dropAll() {
+  /** As {@link #retire}, but later connections are kept. */
+  synchronized void dropAll() {
     generation++;
     idle.forEach(Connection::close);
     idle.clear();
