@@ -108,6 +108,8 @@
             <configuration>
               <showWarnings>true</showWarnings>
               <compilerArgs>
+                <!-- The default links each concatenation at its first use, which would delay the first failover. -->
+                <arg>-XDstringConcat=inline</arg>
                 <arg>-Xlint:all,-path</arg>
                 <arg>-Xdoclint:all/protected</arg>
                 <arg>-Xdoclint/package:snowflaked.client</arg>

@@ -35,6 +35,7 @@ public final class SocketTransport implements Transport {
     this.tls = tls;
     this.executor = executor;
     this.watchdog = new Watchdog(executor);
+    WarmUp.run();
   }
 
   @Override
