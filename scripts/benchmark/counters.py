@@ -1,6 +1,7 @@
 """Counters: the default kind against `get_id`, the ordered kind against PostgreSQL, and idle ones."""
 
 import itertools
+import math
 import os
 import re
 import shutil
@@ -11,10 +12,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from kazoo.client import KazooClient
+
 from benchmark.rig import MANY_CONNECTIONS, PIPELINED, Rig, Row, Sample, resident_mb
 from harness.processes import Process, accepts, free_port, wait_for
 from harness.server import Server
 from harness.zookeeper import ZooKeeper, ensemble
+from snowflaked.base.times import wall_ms
+from snowflaked.counters import rules
 from snowflaked_client import Client
 
 NO_LIMIT = 10**12  # as a rate: the benchmark is far over the default
@@ -56,8 +61,12 @@ def measure_ordered(rig: Rig) -> Iterator[Row]:
         hosts = ",".join(node.wait_until_serving().address for node in nodes)
         servers = [rig.server("--zookeeper", hosts) for _ in CALLERS]
         _admin(rig, servers[0]).create_counter("bench", ordered=True, rate=NO_LIMIT)
+        for server in servers:  # a JVM that has just started is slow
+            client = _admin(rig, server)
+            for _ in range(int(300 * rig.seconds)):
+                client.get_counter_ids("bench", 1)
         loads = [
-            rig.load(server.port, kind="counter", connections=callers)
+            rig.load(server.port, kind="counter", connections=callers, seconds=_long_run_s(rig))
             for server, callers in zip(servers, CALLERS, strict=True)
         ]
         rounds = rig.compare({"ours": _together(loads), POSTGRESQL: postgresql})
@@ -80,13 +89,25 @@ def measure_idle(rig: Rig) -> Iterator[Row]:
         return (_packets(zookeeper) - before - 1) / seconds  # the question counts as one
 
     without, before_mb = packets_a_second(), resident_mb(server)
-    for number in range(count):
-        admin.create_counter(f"business-key-{number}")
-        admin.get_counter_ids(f"business-key-{number}", 1)
+    names, record = [f"business-key-{n}" for n in range(count)], rules.create("", None, wall_ms()).to_json()
+    kazoo = KazooClient(zookeeper.address)  # far quicker than as many calls to create_counter
+    kazoo.start()
+    kazoo.ensure_path("/snowflaked/counters")
+    for created in [kazoo.create_async(f"/snowflaked/counters/{name}", record) for name in names]:
+        created.get()
+    kazoo.stop()
+    kazoo.close()
+    wait_for(lambda: server.metric("snowflaked_counters") == count, "the counters", 120)
+    with ThreadPoolExecutor(16) as pool:
+        list(pool.map(lambda name: admin.get_counter_ids(name, 1), names))
     time.sleep(2)  # for the last watches to be set again
     with_them = packets_a_second()
     yield Row(f"Memory for {count:,} counters, each used once", f"{resident_mb(server) - before_mb:.1f} MB")
     yield Row("Requests to ZooKeeper while they are idle", f"{with_them:.1f}/s", f"none: {without:.1f}/s")
+
+
+def _long_run_s(rig: Rig) -> int:
+    return math.ceil(3 * rig.seconds)  # pgbench takes whole seconds
 
 
 def _admin(rig: Rig, server: Server) -> Client:
@@ -135,7 +156,7 @@ def _postgresql(rig: Rig) -> Callable[[], Sample]:
     )
 
     def load() -> Sample:
-        callers = "-c", sum(CALLERS), "-T", max(round(rig.seconds), 1)
+        callers = "-c", sum(CALLERS), "-T", _long_run_s(rig)
         report = run("pgbench", *login, *callers, "-n", "-M", "prepared", "-f", script, "postgres")
         return {"per_s": float(re.findall(r"tps = ([0-9.]+)", report)[0])}
 

@@ -259,9 +259,10 @@ class History:
             await asyncio.sleep(self.random.uniform(0, 5))
             await self._fault()
         for caller in callers:
-            if caller.done():
-                caller.result()
             caller.cancel()
+        for ending in await asyncio.gather(*callers, return_exceptions=True):
+            if isinstance(ending, Exception):
+                raise ending
         for at, server in enumerate(self._servers):
             self._servers[at] = server if server.running else _Server(self, server.disk)
         await asyncio.sleep(25)

@@ -56,8 +56,9 @@ def test_callers_at_once_get_every_number_once(client, name, ordered):
 def test_a_counter_stops_at_its_max_until_that_is_raised(client, name, ordered):
     client.create_counter(name, start=5, max_value=9, ordered=ordered)
     assert client.get_counter_ids(name, 3) == [5, 6, 7]
-    with pytest.raises(InvalidRequest, match="below its max, 9"):
+    with pytest.raises(InvalidRequest, match="below its max, 9") as refusal:
         client.get_counter_ids(name, 3)
+    assert refusal.value.max_count == 2
     assert client.get_counter_ids(name, 2) == [8, 9]
     client.raise_counter(name, max_value=10)
     assert client.get_counter_ids(name, 1) == [10]

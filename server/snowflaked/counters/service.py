@@ -273,7 +273,8 @@ class _Plan:
         if missing > rules.left(record):
             raise InvalidRequest(
                 f"Counter {name} has too few numbers left below its max, {record.max}. Raise that with"
-                f" `snowflaked counter raise {name} --max N`."
+                f" `snowflaked counter raise {name} --max N`.",
+                call.size - missing + rules.left(record) or None,
             )
         if missing > record.burst:
             raise InvalidRequest(
