@@ -222,8 +222,7 @@ func (m *merger) fetch(ctx context.Context, b budget, callers int) (ids []int64,
 	m.mu.Unlock()
 	for {
 		askedAt = time.Now()
-		call := m.request(count)
-		reply, err := m.caller.run(ctx, b, call, false)
+		reply, err := m.caller.run(ctx, b, m.request(count), false)
 		refused, _ := err.(*api.Error)
 		switch {
 		case refused == nil || count == 1:
@@ -232,8 +231,6 @@ func (m *merger) fetch(ctx context.Context, b budget, callers int) (ids []int64,
 			count = clamp(count/10, 1, count)
 		case refused.Kind == api.ErrInvalidRequest && 0 < refused.MaxCount && refused.MaxCount < count:
 			count = m.learnLimit(refused.MaxCount)
-		case refused.Kind == api.ErrInvalidRequest && call.Takes == api.Numbers: // a counter may be near its end
-			count /= 2
 		case refused.Kind == api.ErrUnsupportedCall: // a 2010 server
 			count = m.learnLimit(1)
 		default:
