@@ -179,7 +179,7 @@ headers = st.sampled_from(
 requests = st.tuples(targets, st.lists(headers, max_size=3), st.sampled_from([b"Host: x\r\n"] * 9 + [b""]))
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(st.lists(requests, max_size=6), st.sampled_from([[], ["limited=1"]]), st.integers(0))
 def test_the_fast_path_answers_http_exactly_as_the_general_path_does(requests, quota, seed):
     messages = [request("/v1/id")]

@@ -1,11 +1,17 @@
 """The fast path's patterns, on calls that Apache Thrift writes and replies that it reads."""
 
 import io
+import itertools
+from types import SimpleNamespace
 
 import pytest
 
+from snowflaked.rpc.fast.http import HttpGet
 from snowflaked.rpc.fast.path import MAX_PATTERNS, FastPath
 from snowflaked.rpc.fast.pattern import MAX_CALLS_AT_ONCE
+from snowflaked.rpc.http.api import HttpApi
+from snowflaked.rpc.http.reader import RequestReader
+from snowflaked.rpc.http.routes import Call
 from snowflaked_client.errors import NotFound
 from wire import DIALECTS, call, read_reply
 
@@ -218,3 +224,39 @@ def test_a_pattern_remembers_a_limited_number_of_names(monkeypatch, method, argu
     for name in "abcdefga":
         assert source.pattern.reply_to_read(call(method, *arguments, name, dialect=dialect))
         assert len(getattr(source.pattern, memory)) <= 3
+
+
+@pytest.mark.parametrize("dialect", [dialect for dialect in DIALECTS.values() if dialect.compact])
+def test_sequence_ids_of_several_lengths_are_not_taken_for_columns(dialect):
+    source, seqids = Source(dialect), [300, 1, 70_000]  # as many bytes as three of the first
+    buffer = bytearray(b"".join(call("get_id", f"a{n}", dialect=dialect, seqid=n) for n in seqids))
+    assert [seqid for seqid, _ in source.replies(source.pattern.consume(buffer))] == seqids
+
+
+def test_a_request_fits_the_http_pattern_only_if_the_reader_makes_the_same_of_it():
+    lines = [
+        "Host: x",
+        "hOST: y",
+        "Host: a b",
+        "Accept: a/b",
+        "ACCEPT:  c/d ",
+        "Accept:e/f",
+        "X-Id: 1",
+        "X :1",
+    ]
+    lines += [
+        "Connection: Keep-Alive",
+        "Connection: close",
+        "Content-Length: 1",
+        "Transfer-Encoding: chunked",
+    ]
+    seen = []
+    routes = SimpleNamespace(
+        find=lambda _, request: seen.append(request) or Call(bytes, name="n", now=lambda: b"1")
+    )
+    api = HttpApi(routes, SimpleNamespace(stopping=False), None)
+    for headers in itertools.chain(*(itertools.product(lines, repeat=count) for count in range(4))):
+        data = "\r\n".join(["GET /a HTTP/1.1", *headers, "", ""]).encode()
+        if HttpGet(api).reply_to_read(data):
+            assert RequestReader().read(buffer := bytearray(data)) == seen[-1] and not buffer
+    assert len(seen) > 50
