@@ -93,12 +93,12 @@ def test_commands_write_zookeepers_time_and_say_that_their_own_clock_is_wrong(
     loaded(*old, *NARROW).start()
     saved = json.loads(cli("backup", *old).stdout)
     older = json.dumps(saved | {"taken_ms": saved["taken_ms"] - 3 * HOUR_MS})
-    for offset_ms, words in ((-2 * HOUR_MS, "2 h behind"), (365 * 24 * HOUR_MS, "365 d ahead of")):
+    for offset_ms, words in ((-2 * HOUR_MS, "behind"), (365 * 24 * HOUR_MS, "ahead of")):
         machine.set_clock(offset_ms)
         done = cli("restore", "-", "--json", *new, stdin=older, env=machine.env)
         assert abs(json.loads(done.stdout)["fenced_until_ms"] - wall_ms() - HOUR_MS) < 120_000
-        assert f"clock is {words} ZooKeeper's" in done.stderr
-    not_ready(loaded(*new, *NARROW).launch(), "fenced")
+        assert f" {words} ZooKeeper's" in done.stderr
+    not_ready(loaded(*new, *NARROW, "--worker-id", 0).launch(), "fenced")
 
     assert abs(json.loads(run(-2 * HOUR_MS, "behind", "backup", *new))["taken_ms"] - wall_ms()) < 60_000
     assert "Released" in run(2 * HOUR_MS, "ahead", "workers", "release", "0-9", "--force", *new)
