@@ -31,9 +31,9 @@ class Load:
         self.client_calls: list[tuple[int, bool, float]] = []  # the phase, whether served, and the seconds
         self.pacer = Pacer()
         self._on_stop = contextlib.ExitStack()
-        logging.getLogger("kazoo").setLevel(logging.CRITICAL)  # lost connections are the point here
-        logging.getLogger("snowflaked_client").setLevel(logging.CRITICAL)
-        logging.getLogger("thriftpy2").setLevel(logging.CRITICAL)
+        for logger in map(logging.getLogger, ("kazoo", "snowflaked_client", "thriftpy2")):
+            self._on_stop.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)  # lost connections are the point here
 
     def aim_at(self, servers: Sequence[Server], batch: int) -> None:
         """The client would steer round a stale holder, and that is the one server that must be asked."""
