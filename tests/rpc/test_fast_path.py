@@ -78,7 +78,7 @@ class Scene:
         handlers = [
             ids,
             RingHandlers(self.rings),
-            QuotaHandlers(self.quotas),
+            QuotaHandlers(self.quotas, exchange=None),
             LedgerHandlers(None, self.issuer),
         ]
         self.path = FastPath(ids, self.rings.lookup)
