@@ -43,7 +43,7 @@ class Scene:
         self.issuer.limit(T + 10_000)
         quotas, rings = Quotas({}, LocalStore(directory)), RingService(LocalStore(directory))
         ids = IdHandlers(self.issuer, quotas, None)
-        handlers = [ids, RingHandlers(rings), QuotaHandlers(quotas), LedgerHandlers(None, self.issuer)]
+        handlers = [ids, RingHandlers(rings), QuotaHandlers(quotas, None), LedgerHandlers(None, self.issuer)]
         self.path = FastPath(ids, rings.lookup)
         self.listener = socket.socket()
         limits = Limits(99, 1 << 24, 9, 9)
