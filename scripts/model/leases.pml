@@ -5,12 +5,16 @@
  * A server that takes no step is stopped, paused or cut off from ZooKeeper. Time is in ticks. Each reading of a
  * clock may be up to SKEW ahead of the true time, so clocks differ, and step both ways. The comments that start
  * with LIMIT mark where a run is kept out of "The limits".
+ *
+ * The code is in server/snowflaked/leases/rules/. Left to the simulation: copies of a state directory, the lead,
+ * the clock check, unequal settings, the fence's length and standalone nodes. The code also takes an equal version
+ * with another record as evidence of a loss; the model holds without that.
  */
 
 #define SERVERS     2
 #define LEASE       2
 #define MARK_AHEAD  1
-#define SKEW        1   /* between two trusted clocks: four times --max-clock-skew-ms */
+#define SKEW        1   /* LIMIT: the most that two trusted clocks differ, four times --max-clock-skew-ms */
 
 /* The safety rules. A check can take one out, and must then find a duplicate. */
 #define FLOOR_FROM_LEASE  (without != 1)  /* a claim starts above the lease that it replaces */
@@ -231,7 +235,7 @@ inline renew_or_claim() {
     fi
 }
 
-/* The reads of a round are one step: a write that rests on older reads fails its checks. */
+/* The reads of a round and any repair are one step: a write that rests on older reads fails its checks. */
 inline read() {
     if
     :: LOST_THE_RECORD(me) || LOST_A_FENCE(me) ||
