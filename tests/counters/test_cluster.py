@@ -1,6 +1,7 @@
 """Counters in a cluster, through each fault that docs/counters.md promises to survive."""
 
 import contextlib
+import json
 import shutil
 import subprocess
 import time
@@ -242,12 +243,16 @@ def test_a_restore_never_lowers_or_revives_a_counter(member, create, connect, ta
     assert [each.name for each in connect(server).list_counters()] == ["ordered"]
 
 
-def test_an_exact_restore_leaves_no_gap(member, create, take, cli, hosts, znodes):
+def test_an_exact_restore_leaves_no_gap(member, create, take, cli, hosts, znodes, tmp_path):
     server = member().start()
     create(server)
     take_all(take, server)
     server.stop()
+    stopped_ms = time.time() * 1000
     cli("backup", "saved.json", "--zookeeper", hosts)
+    # A ZooKeeper that was rolled back looks the same, so the backup must not claim to be current.
+    known_ms = json.loads((tmp_path / "saved.json").read_text())["counters"]["known_ms"]
+    assert stopped_ms - 60_000 < known_ms <= stopped_ms
     znodes.wipe()
     cli("restore", "saved.json", "--exact", "--zookeeper", hosts)
     assert take_all(take, server.start()) == {"plain": 2, "ordered": 2}

@@ -5,6 +5,7 @@ earlier one. Lines are appended, so any beginning of the file is a true earlier 
 """
 
 import asyncio
+import io
 import json
 import logging
 import os
@@ -143,9 +144,10 @@ class Journal(Copies):
 
 
 def _lines(records: dict[str, Record], known_ms: int) -> bytes:
-    # The time comes last, because it is true only with the lines before it.
-    counters = (_line({"name": name, **record.to_dict()}) for name, record in records.items())
-    return b"".join(counters) + _line({"known_ms": known_ms})
+    lines = io.BytesIO()
+    lines.writelines(_line({"name": name, **record.to_dict()}) for name, record in records.items())
+    lines.write(_line({"known_ms": known_ms}))  # last, because it is true only with the lines before it
+    return lines.getvalue()
 
 
 def _line(body: dict[str, Any]) -> bytes:

@@ -1,5 +1,6 @@
 """A counter's stored state, its JSON form, and the limits on names and numbers."""
 
+import functools
 import json
 import re
 from typing import Any, NamedTuple
@@ -56,7 +57,7 @@ class Record(NamedTuple):
             case {"format": int(found)} if found > FORMAT:
                 raise NewerFormat(f"has format {found}, and this snowflaked knows only {FORMAT}")
             case {"format": 1} if [type(body.get(field)) for field in cls._fields] == _TYPES:
-                record = cls(*(body[field] for field in cls._fields))
+                record = cls(*(_shared(body[field]) for field in cls._fields))
                 in_order = 1 <= record.start <= record.floor <= record.next <= record.max + 1 <= LARGEST + 1
                 if in_order and min(record) >= 0 and record.rate and record.burst:
                     return record
@@ -73,6 +74,12 @@ class Record(NamedTuple):
 
 
 _TYPES = [bool if field in ("ordered", "deleted") else int for field in Record._fields]
+
+
+@functools.lru_cache(64, typed=True)
+def _shared(value: Any) -> Any:
+    """Most counters have the same limits, and one object for each saves memory."""
+    return value
 
 
 def is_name(name: str) -> bool:
