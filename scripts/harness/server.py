@@ -13,6 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from harness.processes import Process, compile_c, free_port, wait_for
 
 SNOWFLAKED = Path(sys.executable).with_name("snowflaked")
+REAL_WAIT = {"SNOWFLAKED_CLAIM_WAIT_MS": ""}  # as `env`, it brings back the default
 
 
 def clean_environment() -> dict[str, str]:

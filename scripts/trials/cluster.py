@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import click
 
-from harness.server import SNOWFLAKED, Server
+from harness.server import REAL_WAIT, SNOWFLAKED, Server
 from harness.zookeeper import ZooKeeper
 from snowflaked_client._common.address import DEFAULT_PORT
 from trials.frame import Workspace, workspace
@@ -42,7 +42,7 @@ def main(restart_after_s: int) -> None:
 
 def _start_servers(space: Workspace, zookeeper: ZooKeeper, token_file: Path) -> list[Server]:
     flags = "--zookeeper", zookeeper.address, "--admin-token-file", token_file
-    servers = [space.own(Server(space.home / f"server-{number}", *flags)) for number in (1, 2, 3)]
+    servers = [space.own(Server(space.home / f"server-{n}", *flags, env=REAL_WAIT)) for n in (1, 2, 3)]
     if _is_free(DEFAULT_PORT):
         servers[0].port = DEFAULT_PORT
     if _is_free(DEFAULT_HTTP_PORT):

@@ -7,13 +7,13 @@ import pytest
 from harness.data_loss import copy_data, lose_data
 from harness.processes import free_port, wait_for
 from harness.proxy import Proxy
+from harness.server import REAL_WAIT
 from harness.zookeeper import ensemble
 from snowflaked.base.times import wall_ms
 from snowflaked_client import Client
 
 HOUR_MS = 3_600_000
 NARROW = ("--sequence-bits", 4, "--max-clock-skew-ms", 1000)
-REAL_WAIT = {"SNOWFLAKED_CLAIM_WAIT_MS": ""}
 
 
 def describe(server):

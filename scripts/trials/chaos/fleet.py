@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from harness.processes import wait_for
 from harness.proxy import Proxy
-from harness.server import Server
+from harness.server import REAL_WAIT, Server
 from harness.zookeeper import ensemble
 from snowflaked.base.errors import UserError
 from snowflaked.cli.cluster import live_servers, read_cluster, with_session, zookeeper_time
@@ -28,6 +28,7 @@ class Profile:
     """How the cluster is set up, and what is asked of it."""
 
     flags: tuple[object, ...]
+    env: dict[str, str]
     zookeeper: dict[str, object]
     holders: int  # how many of the servers have a slot
     long_s: float  # a fault of this length outlasts the lease, or else the ZooKeeper session
@@ -46,6 +47,7 @@ PROFILES = {
             "--max-clock-skew-ms",
             int(MAX_SKEW_S * 1000),
         ),
+        {},
         {"maxSessionTimeout": 2000},
         holders=SERVERS - 1,
         long_s=LEASE_S + 0.7,
@@ -54,6 +56,7 @@ PROFILES = {
     ),
     "production": Profile(
         ("--max-lead-ms", LEAD_S * 1000),
+        REAL_WAIT,
         {"tickTime": 2000, "initLimit": 10, "syncLimit": 5},
         holders=SERVERS,
         long_s=12.0,
@@ -80,6 +83,7 @@ class Fleet:
                 space.home / f"server-{number}",
                 *("--zookeeper", ",".join(f"localhost:{link.port}" for link in links), *profile.flags),
                 *("--sequence-start", "zero"),  # two holders of one millisecond are then sure to collide
+                env=profile.env,
                 steppable_clock=True,
             )
             self.links[space.own(server)] = links
