@@ -1,5 +1,6 @@
 """Cluster quotas on real servers. The rates are so slow that nothing refills during a test."""
 
+import json
 import re
 import subprocess
 
@@ -118,3 +119,14 @@ def test_a_released_server_refuses_what_is_new_and_shares_the_rest(
     assert "older release" in cli("quota", "list", "--server", old.address).stderr
     listing = [*released_python(release), "-m", "snowflaked", "quota", "list", "--server", new.address]
     assert "team-*" in subprocess.check_output(listing, text=True)
+
+
+def test_a_backup_keeps_a_cluster_quota_in_its_format(new_server, hosts, kazoo, chroot, cli):
+    with connect(new_server("--zookeeper", f"{hosts}/old").start()) as client:
+        client.put_quota("team-*", **SLOW)
+    saved = cli("backup", "--zookeeper", f"{hosts}/old").stdout
+    cli("restore", "-", "--exact", "--zookeeper", f"{hosts}/new", stdin=saved)
+    old, new = (
+        json.loads(kazoo.get(f"{chroot}/{at}/snowflaked/quotas/team-%2A")[0]) for at in ("old", "new")
+    )
+    assert (new["format"], new["body"]) == (2, old["body"]) and new["body"]["scope"] == "cluster"
