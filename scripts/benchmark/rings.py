@@ -39,6 +39,16 @@ def measure_rings(rig: Rig) -> Iterator[Row]:
     yield rounds.rate_row("`HashRing.lookup_many`, 10 nodes", "in process", "uhashring")
     yield rounds.rate_row("`lookup_many` of 10,000 keys, by the Python client", "over the wire", "uhashring")
 
+    with client.follow_ring("bench") as followed:
+        single: dict[str, Callable[[], object]] = {
+            "followed": lambda: list(map(followed.lookup, KEYS)),
+            "uhashring": bulk["uhashring"],
+        }
+        rounds = rig.compare(
+            {name: per_second(work, len(KEYS), rig.seconds) for name, work in single.items()}
+        )
+    yield rounds.rate_row("`lookup` in a followed ring, in Python", "followed", "uhashring")
+
     kinds = {"lookup": "lookup", "get_id": "id"}
     rounds = rig.compare(
         {name: rig.load(server.port, kind=kind, **MANY_CONNECTIONS) for name, kind in kinds.items()}

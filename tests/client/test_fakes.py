@@ -12,10 +12,12 @@ from snowflaked_client.testing import FakeAsyncClient, FakeClient
 
 
 def outcomes(client, name):
+    rings = []
     calls = [
         lambda: client.get_ring(name),
         lambda: client.lookup(name, "key"),
         lambda: client.lookup_many(name, []),
+        lambda: client.follow_ring(name),
         lambda: client.put_ring(name, []),
         lambda: client.put_ring(name, {"a": 0}),
         lambda: client.put_ring(name, ["a"], version=3),
@@ -24,6 +26,8 @@ def outcomes(client, name):
         lambda: (client.lookup(name, "key"), client.lookup_many(name, ["x", "y"])),
         lambda: client.lookup_many(name, ["x"] * 10_001),
         lambda: client.lookup(name, 7),
+        lambda: rings.append(client.follow_ring(name)),
+        lambda: (rings[0].nodes, rings[0].version, rings[0].lookup("x"), rings[0].lookup_replicas("x", 2)),
         lambda: client.add_ring_nodes(name, {"b": 3, "c": 1}),
         lambda: sorted(client.lookup_replicas(name, "key", 5)),
         lambda: client.lookup_replicas(name, "key", 0),
@@ -46,12 +50,26 @@ def outcomes(client, name):
         lambda: [quota for quota in client.list_quotas() if quota.useragent == name],
         lambda: client.delete_quota(name),
         lambda: client.delete_quota(name),
+        lambda: client.get_counter_id(name),
+        lambda: client.create_counter(name, start=0),
+        lambda: client.create_counter(name, start=5, max_value=4),
+        lambda: client.create_counter(name, start=5, max_value=8, ordered=True, rate=900, burst=900),
+        lambda: client.create_counter(name),
+        lambda: (client.get_counter_id(name), client.get_counter_ids(name, 2), client.get_counter(name)),
+        lambda: client.get_counter_ids(name, 2),
+        lambda: client.get_counter_id([]),
+        lambda: client.raise_counter(name, max_value=7),
+        lambda: client.raise_counter(name, next_value=20, max_value=30),
+        lambda: client.list_counters(after=name[:-1])[0],
+        lambda: client.delete_counter(name),
+        lambda: client.create_counter(name).start,
         lambda: client.get_ids(0),
         lambda: len(set(client.get_ids(10_000))),
         lambda: client.decode_id(1234567890123456789),
         lambda: client.decode_id(-1),
         lambda: (client.describe().layout, client.describe().ready),
         lambda: client.close(),
+        lambda: rings[0].lookup("x"),
         lambda: client.get_id(),
     ]
     for call in calls:
@@ -87,6 +105,16 @@ def test_keys_follow_the_weights_and_move_only_to_a_new_node():
     assert {new for old, new in zip(before, fake.lookup_many("cache", keys), strict=True) if new != old} == {
         "c"
     }
+
+
+def test_a_ring_that_a_fake_follows_changes_at_once_and_agrees_with_the_fake():
+    fake, keys, seen = FakeClient(), list("abcdefghij"), []
+    fake.put_ring("cache", ["a"])
+    ring = fake.follow_ring("cache", on_change=lambda ring: seen.append(ring.nodes))
+    fake.add_ring_nodes("cache", ["b"])
+    owners = fake.lookup_many("cache", keys)
+    fake.delete_ring("cache")
+    assert seen == [("a", "b")] and ring.lookup_many(keys) == owners
 
 
 def test_the_async_fake_takes_productions_options_and_fails_on_request():

@@ -10,7 +10,7 @@ import pytest
 
 from harness.processes import wait_for
 from harness.server import SNOWFLAKED, clean_environment
-from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
+from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ProtocolError, ServerMismatch
 
 
 def test_a_caller_on_its_own_starts_no_thread_and_no_task(server):
@@ -119,3 +119,35 @@ def test_against_servers_that_clash_only_the_command_for_ids_fails(trio, new_ser
     assert run("status").returncode == 0
     refused = run("id", "--count", "30000")
     assert refused.returncode and "slot 1-1" in refused.stderr and "Traceback" not in refused.stderr
+
+
+@pytest.mark.parametrize("call", ["get_id", "get_counter_id"])
+def test_a_server_that_becomes_ready_after_it_is_described_is_judged_before_its_answer_is_used(
+    trio, trio_token, new_server, new_relay, name, call
+):
+    twin = new_server("--datacenter-id", 1, "--worker-id", 1).start()
+    for server, token in ((trio[0], trio_token), (twin, twin.admin_token)):
+        with Client(server.address, admin_token=token) as admin:
+            admin.create_counter(name)
+    relay = new_relay(twin)
+    relay.spoil = lambda _, reply: reply.replace(b"\2\0\3\1", b"\2\0\3\0") if len(relay.calls) == 1 else reply
+    with Client([trio[0].address, relay.address], timeout_s=30) as client, pytest.raises(ServerMismatch):
+        for _ in range(2):  # one on each
+            client.get_id() if call == "get_id" else client.get_counter_id(name)
+
+
+def test_a_counters_reply_of_another_size_is_refused(admin, relay, name):
+    admin.create_counter(name)
+
+    def empty(method, reply):
+        return (len(reply) - 12).to_bytes(4) + reply[4:-13] + bytes(5) if "counter" in method else reply
+
+    relay.spoil = empty
+    with Client(relay.address) as client, pytest.raises(ProtocolError, match="sent 0"):
+        client.get_counter_ids(name, 1)
+
+
+def test_nothing_is_kept_for_a_counter_between_calls(server, admin, name):
+    admin.create_counter(name)
+    with Client(server.address) as client:
+        assert client.get_counter_id(name) == 1 and not client._resources._counters._mergers

@@ -41,6 +41,7 @@ from snowflaked_client.errors import (
 if TYPE_CHECKING:
     from snowflaked_client._async_client import AsyncClient
     from snowflaked_client._client import Client
+    from snowflaked_client._following import FollowedRing
 else:
 
     def __getattr__(name: str) -> object:
@@ -49,6 +50,8 @@ else:
             from snowflaked_client._client import Client as found
         elif name == "AsyncClient":
             from snowflaked_client._async_client import AsyncClient as found
+        elif name == "FollowedRing":
+            from snowflaked_client._following import FollowedRing as found
         else:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return found
@@ -61,6 +64,7 @@ __all__ = [
     "Conflict",
     "Counter",
     "DeadlineExceeded",
+    "FollowedRing",
     "IdLayout",
     "IdParts",
     "InvalidRequest",

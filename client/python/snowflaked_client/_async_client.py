@@ -1,11 +1,12 @@
 """The asyncio client. After a change, run client/python/generate_blocking.py to make `_client.py` from it."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 from snowflaked_client._api.arguments import Nodes
 from snowflaked_client._api.calls import Call
 from snowflaked_client._base import BaseClient
+from snowflaked_client._following import FollowedRing
 from snowflaked_client._io.directory import Directory
 from snowflaked_client._io.on_loops import OnLoops
 from snowflaked_client._io.tls import Tls
@@ -105,6 +106,22 @@ class AsyncClient(BaseClient[OnLoops]):
         """Returns a ring's nodes, settings and version. Raises NotFound if there is no such ring."""
         await load_codec()
         return await self._send(self._settings.calls.get_ring(name))
+
+    async def follow_ring(
+        self, name: str, *, on_change: Callable[[FollowedRing], object] | None = None
+    ) -> FollowedRing:
+        """Returns the ring as an object that looks keys up in memory, and notices a change within a second.
+
+        It keeps the last ring while no server answers. A thread polls until the ring or the client is closed.
+
+        on_change: called with the ring after a change, in a background thread, one call at a time. Changes
+            that come during a call make one more call. What it raises is logged.
+
+        Raises NotFound if there is no such ring, and UnsupportedCall if the server is of an older release.
+        """
+        await load_codec()
+        first = await self._send(self._settings.calls.get_ring_points(name))
+        return self._follow(FollowedRing(self, name, first, on_change))
 
     async def list_rings(self) -> list[str]:
         """Returns the names of the rings."""
@@ -247,11 +264,21 @@ class AsyncClient(BaseClient[OnLoops]):
         await load_codec()
         await self._send(self._settings.calls.delete_quota(useragent))
 
+    async def get_counter_id(self, counter: str) -> int:
+        """Returns one new number of a counter. Callers that have to wait share one request.
+
+        `prefetch` and `ordered` do not apply. It fails as `get_counter_ids` does.
+        """
+        if not self._open_here[0]:
+            self._open()
+        return await self._resources.get_counter_id(counter)
+
     async def get_counter_ids(self, counter: str, count: int) -> list[int]:
         """Returns `count` new numbers of a counter, in rising order. They need not be consecutive.
 
         Raises NotFound if there is no such counter, InvalidRequest if it has reached its max or `count` is
-        not from 1 to 10,000, and RateLimited over a quota or the counter's rate.
+        not from 1 to 10,000, RateLimited over a quota or the counter's rate, and ServerMismatch if two of
+        the servers are not in one cluster.
         """
         return await self._send(self._settings.calls.get_counter_ids(counter, count))
 
@@ -354,7 +381,7 @@ class AsyncClient(BaseClient[OnLoops]):
         )
 
     async def close(self) -> None:
-        """Closes the connections, and stops discovery. An attempt under way is left to finish."""
+        """Closes the connections, followed rings and discovery. An attempt under way is left to finish."""
         self._close()
         await OnLoops.wait_closed()
 

@@ -13,7 +13,9 @@ from snowflaked_client._common.zookeeper import ZooKeeperConfig
 from snowflaked_client._failover.attempts import CLOSED
 from snowflaked_client._failover.order import Order
 from snowflaked_client._failover.servers import Server
+from snowflaked_client._following import FollowedRing
 from snowflaked_client._io.directory import Directory
+from snowflaked_client._io.polling import Poller
 from snowflaked_client._io.process_mark import NOWHERE, mark_this_process
 from snowflaked_client._io.tls import Tls
 from snowflaked_client.errors import ClientClosed, Unavailable
@@ -89,6 +91,7 @@ class BaseClient(Generic[R]):
         discover: `servers` are seeds, and the client follows the cluster's own list of its servers.
         on_attempt: called after each attempt with the call's name, the server's HOST:PORT, the seconds that
             it took, and the exception or None. It runs in the caller's thread or loop, so it must be quick.
+            For a followed ring, it runs in that ring's thread.
         """
         self._start(
             Settings(
@@ -127,6 +130,7 @@ class BaseClient(Generic[R]):
         self._directory: Directory
         self._inherited: list[Server] = []
         self._order = Order() if settings.ordered else None
+        self._rings: set[FollowedRing] = set()
         self._closed = False
 
     def _new_resources(self, directory: Directory, tls: Tls | None) -> R:
@@ -156,7 +160,7 @@ class BaseClient(Generic[R]):
                     tls = Tls(given, settings.tls_ca, settings.tls_cert, settings.tls_key)
                 if self._order:  # a new one, since a thread of the parent may hold its lock
                     self._order = Order(self._order.highest)
-                self._directory = self._new_directory()
+                self._directory, self._tls = self._new_directory(), tls
                 self._resources = self._new_resources(self._directory, tls)
                 self._release = weakref.finalize(
                     self, _release, os.getpid(), self._directory, self._resources
@@ -173,9 +177,36 @@ class BaseClient(Generic[R]):
             self._inherited = self._directory.servers.all
             self._directory.disown()
             self._resources.disown()
+            for ring in self._rings:
+                ring._stop()
+
+    def _follow(self, ring: FollowedRing) -> FollowedRing:
+        with _lock():
+            self._rings.add(ring)
+            self._resume(ring)
+        return ring
+
+    def _resume(self, ring: FollowedRing) -> None:
+        """Starts a ring's polling in this process. A lookup does this first, unless `_here[0]` is true."""
+        with _lock():
+            if self._closed or ring not in self._rings:
+                raise ClientClosed(f"The ring {ring.name!r} or its client is closed. Follow it again.")
+            if not ring._here[0]:
+                self._start_polling(ring)
+
+    def _start_polling(self, ring: FollowedRing) -> None:
+        self._open()
+        ring._poller, ring._here = Poller(ring, self._settings, self._directory, self._tls), self._open_here
+
+    def _unfollow(self, ring: FollowedRing) -> None:
+        with _lock():
+            self._rings.discard(ring)
+            ring._stop()
 
     def _close(self) -> None:
         with _lock():
+            while self._rings:
+                self._rings.pop()._stop()
             if self._open_here[0]:
                 self._open_here = NOWHERE
                 self._release()

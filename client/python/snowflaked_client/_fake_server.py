@@ -1,4 +1,4 @@
-"""What stands in for a server behind `testing.FakeClient`: IDs, rings and quotas in memory."""
+"""What stands in for a server behind `testing.FakeClient`: IDs, rings, counters and quotas in memory."""
 
 import copy
 import hashlib
@@ -6,14 +6,19 @@ import math
 import os
 import threading
 import time
+from dataclasses import replace
+from functools import partial
 from typing import Any, get_args
 
+from snowflaked_client._api.arguments import given, utf8
 from snowflaked_client._api.calls import Call
+from snowflaked_client._api.points import RingCopy, Table
+from snowflaked_client._common.layouts import MAX_ID
 from snowflaked_client._common.placement import tagged_part
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
 from snowflaked_client._common.wire.reader import MessageReader
-from snowflaked_client._values import Algorithm, IdLayout, IdParts, Quota, QuotaUse, Ring, ServerInfo
+from snowflaked_client._values import Algorithm, Counter, IdLayout, IdParts, Quota, QuotaUse, Ring, ServerInfo
 from snowflaked_client.errors import (
     Conflict,
     InvalidRequest,
@@ -55,13 +60,15 @@ class FakeServer:
         self.error: Exception | None = None
         self._rings: dict[str, Ring] = {}
         self._quotas: dict[str, Quota] = {}
+        self._counters: dict[str, Counter] = {}
+        self._deleted_at: dict[str, int] = {}  # the next number of each deleted counter
 
     def answer(self, call: Call[Any]) -> Any:
         """Returns the call's result, or raises its error."""
         if self.error:
             raise self.error.with_traceback(None)
         with _lock:
-            if call.ids:
+            if call.ids and not call.counter:
                 ids = _new_ids(call.ids)
                 return ids if call.name == b"get_ids" else ids[0]
             method = getattr(self, "_" + call.name.decode(), None)
@@ -96,20 +103,13 @@ class FakeServer:
         return [self._lookup(ring, key) for key in keys]
 
     def _lookup_replicas(self, ring: str, key: str, count: int) -> list[str]:
-        """Weighted rendezvous hashing: as on a ring, a change of nodes moves only their share of the keys."""
-        found = self._get_ring(ring)
-        nodes, key = found.nodes, tagged_part(key, found.hash_tag) if found.hash_tag else key
-        if count < 1:
-            raise InvalidRequest(f"The count of replicas is {count}. Give 1 or more.")
+        return _replicas(self._get_ring(ring), key, count)
 
-        def distance(node: str) -> float:
-            digest = hashlib.sha256(f"{node}\0{key}".encode()).digest()
-            return -math.log((int.from_bytes(digest[:6], "big") + 1) / 2**48) / nodes[node]
-
-        nearest = sorted(nodes.keys() - found.down, key=distance)
-        zones = [found.zones.get(node) for node in nearest]
-        firsts = [nearest[zones.index(zone)] for zone in zones]
-        return list(dict.fromkeys(firsts + nearest))[:count]
+    def _get_ring_points(self, name: str, digest: str) -> RingCopy:
+        ring = self._get_ring(name)
+        nodes = tuple(sorted(ring.nodes.keys() - ring.down))
+        table = Table(ring.version, nodes, lambda key: _replicas(ring, key, 1)[0], partial(_replicas, ring))
+        return RingCopy(repr(ring), 0, table)
 
     def _get_ring(self, name: str) -> Ring:
         if name not in self._rings:
@@ -127,18 +127,18 @@ class FakeServer:
         del self._rings[name]
 
     def _change_ring(self, action: int, ring: Any, format: int) -> Ring:
-        actions, given = load_idl().RingAction, _weights(ring.nodes)
+        actions, listed = load_idl().RingAction, _weights(ring.nodes)
         if action == actions.PUT:
             old = self._rings.get(ring.name, Ring(ring.name, {}, "ketama", 160, 0))
             _expect(old, ring.version)
         else:
             old = self._get_ring(ring.name)
-        if action in (actions.REMOVE, actions.UPDATE) and (missing := given.keys() - old.nodes.keys()):
+        if action in (actions.REMOVE, actions.UPDATE) and (missing := listed.keys() - old.nodes.keys()):
             raise NotFound(f"The ring {ring.name!r} has no node {min(missing)!r}.")
         nodes = {
-            actions.PUT: given,
-            actions.ADD: old.nodes | given,
-            actions.REMOVE: {node: weight for node, weight in old.nodes.items() if node not in given},
+            actions.PUT: listed,
+            actions.ADD: old.nodes | listed,
+            actions.REMOVE: {node: weight for node, weight in old.nodes.items() if node not in listed},
             actions.UPDATE: old.nodes,
         }[action]
         down = dict.fromkeys(old.down, True) | {n.name: n.down for n in ring.nodes if n.down is not None}
@@ -189,6 +189,70 @@ class FakeServer:
     def _delete_quota(self, useragent: str) -> None:
         if not self._quotas.pop(useragent, None):
             raise NotFound(f"There is no stored quota for {useragent}.")
+
+    def _get_counter(self, name: str) -> Counter:
+        if name not in self._counters:
+            raise NotFound(f"There is no counter {name!r}. Make it with create_counter first.")
+        return self._counters[name]
+
+    def _get_counter_ids(self, useragent: str, counter: str, count: int) -> list[int]:
+        old = self._get_counter(counter)
+        if count > (left := old.max_value - old.next_value + 1):
+            raise InvalidRequest(f"The counter {counter!r} has {left} numbers left.", left or None)
+        self._counters[counter] = replace(old, next_value=old.next_value + count)
+        return list(range(old.next_value, old.next_value + count))
+
+    def _list_counters(self, after: str) -> list[Counter]:
+        return [self._counters[name] for name in sorted(self._counters) if name > after][:500]
+
+    def _create_counter(self, counter: Any) -> Counter:
+        if (name := counter.name) in self._counters:
+            raise Conflict(f"The counter {name!r} exists.")
+        numbers = _numbers(counter, "start", "max_value", "rate", "burst")
+        start = numbers["start"] = max(numbers.get("start", 1), self._deleted_at.get(name, 1))
+        default = Counter(name, start, MAX_ID, bool(counter.ordered), 100_000, 1_000_000, start)
+        return self._put_counter(replace(default, **numbers))
+
+    def _raise_counter(self, name: str, least: Any) -> Counter:
+        old, numbers = self._get_counter(name), _numbers(least, "next_value", "max_value", "rate", "burst")
+        numbers["next_value"] = max(numbers.get("next_value", 1), old.next_value)
+        if any(value < getattr(old, field) for field, value in numbers.items()):
+            raise InvalidRequest(f"The limits of the counter {name!r} can only rise.")
+        return self._put_counter(replace(old, **numbers))
+
+    def _put_counter(self, counter: Counter) -> Counter:
+        if max(counter.start, counter.next_value - 1) > counter.max_value:
+            raise InvalidRequest(f"The counter {counter.name!r} would be past its max_value. Raise that.")
+        self._counters[counter.name] = counter
+        return counter
+
+    def _delete_counter(self, name: str) -> None:
+        self._deleted_at[name] = self._get_counter(name).next_value
+        del self._counters[name]
+
+
+def _numbers(struct: Any, *fields: str) -> dict[str, Any]:
+    numbers: dict[str, Any] = given(**{field: getattr(struct, field) for field in fields})
+    if min(numbers.values(), default=1) < 1:
+        raise InvalidRequest(f"Each of {', '.join(numbers)} must be 1 or more.")
+    return numbers
+
+
+def _replicas(ring: Ring, key: str, count: int) -> list[str]:
+    """Weighted rendezvous hashing: as on a ring, a change of nodes moves only their share of the keys."""
+    utf8("key", key)
+    nodes, key = ring.nodes, tagged_part(key, ring.hash_tag) if ring.hash_tag else key
+    if count < 1:
+        raise InvalidRequest(f"The count of replicas is {count}. Give 1 or more.")
+
+    def distance(node: str) -> float:
+        digest = hashlib.sha256(f"{node}\0{key}".encode()).digest()
+        return -math.log((int.from_bytes(digest[:6], "big") + 1) / 2**48) / nodes[node]
+
+    nearest = sorted(nodes.keys() - ring.down, key=distance)
+    zones = [ring.zones.get(node) for node in nearest]
+    firsts = [nearest[zones.index(zone)] for zone in zones]
+    return list(dict.fromkeys(firsts + nearest))[:count]
 
 
 def _arguments(call: Call[Any]) -> dict[str, Any]:

@@ -87,7 +87,7 @@ class ServerError(SnowflakedError):
 
 
 class ServerMismatch(SnowflakedError):
-    """Two of the client's servers hold one slot or differ in layout, so they could repeat IDs."""
+    """Two of the client's servers could repeat IDs, or a counter's numbers. The message says why."""
 
 
 class ClientClosed(SnowflakedError):

@@ -1,6 +1,7 @@
 """Clients for an application's own tests. They need no server, and open no socket."""
 
 import asyncio
+import contextlib
 import dataclasses
 from typing import Any, TypeVar
 
@@ -12,7 +13,8 @@ from snowflaked_client._client import Client
 from snowflaked_client._common.address import DEFAULT_PORT, Address
 from snowflaked_client._failover.attempts import CLOSED
 from snowflaked_client._fake_server import FakeServer
-from snowflaked_client.errors import ClientClosed
+from snowflaked_client._following import FollowedRing
+from snowflaked_client.errors import ClientClosed, NotFound
 
 __all__ = ["FakeAsyncClient", "FakeClient"]
 
@@ -33,7 +35,15 @@ class _Fake(BaseClient[Any]):
         if self._closed:
             raise ClientClosed(CLOSED)
         answer: _T = self._server.answer(call)
+        if call.changes:
+            for ring in self._rings.copy():
+                with contextlib.suppress(NotFound):
+                    if ring._refresh(self._server.answer):
+                        ring._notify()
         return answer
+
+    def _start_polling(self, ring: FollowedRing) -> None:
+        ring._here = b"\1"  # everywhere: `_answer` brings it each change
 
     def fail_with(self, error: Exception | None) -> None:
         """Makes every call raise `error`, such as `Unavailable("down")`, until this is called with None."""
@@ -47,9 +57,10 @@ class _Fake(BaseClient[Any]):
 class FakeClient(_Fake, Client):
     """A `Client` that answers from memory. It takes the same options, and needs no admin token.
 
-    IDs have the default layout, and rise across all the fakes of a process. Each fake has its own rings and
-    quotas. A key's owner is stable and follows the weights, but is not the one that a server would choose.
-    Quotas are stored and not enforced, and `trace_id` and `read_ledger` raise UnsupportedCall.
+    IDs have the default layout, and rise across all the fakes of a process. Each fake has its own rings,
+    counters and quotas. A key's owner is stable and follows the weights, but is not the one that a server
+    would choose. A followed ring and its listener see a change before the call that made it returns. Quotas
+    and counters' rates are stored and not enforced, and `trace_id` and `read_ledger` raise UnsupportedCall.
     """
 
     def _send(self, call: Call[_T]) -> _T:
@@ -58,6 +69,10 @@ class FakeClient(_Fake, Client):
     def get_id(self) -> int:
         """Returns one new ID."""
         return self._send(self._settings.calls.one_id)
+
+    def get_counter_id(self, counter: str) -> int:
+        """Returns one new number of a counter that `create_counter` has made."""
+        return self.get_counter_ids(counter, 1)[0]
 
 
 class FakeAsyncClient(_Fake, AsyncClient):
@@ -70,3 +85,7 @@ class FakeAsyncClient(_Fake, AsyncClient):
     async def get_id(self) -> int:
         """Returns one new ID."""
         return await self._send(self._settings.calls.one_id)
+
+    async def get_counter_id(self, counter: str) -> int:
+        """Returns one new number of a counter that `create_counter` has made."""
+        return (await self.get_counter_ids(counter, 1))[0]

@@ -40,7 +40,7 @@ def _checked(name: str, value: Any, kind: int, inner: Any) -> Any:
         return to_struct(inner, value)
     assert kind == LIST
     kind, inner = inner if isinstance(inner, tuple) else (inner, None)
-    items = list(_several(name, value))
+    items = list(several(name, value))
     if kind == STRING and set(map(type, items)) == {str}:  # saves a call for each of 10,000 keys
         utf8(f"Each of {name}", "".join(items))
         return items
@@ -80,7 +80,8 @@ def utf8(name: str, value: object) -> bytes:
         ) from None
 
 
-def _several(name: str, values: Any) -> Iterable[Any]:
+def several(name: str, values: Any) -> Iterable[Any]:
+    """Returns the values, or raises InvalidRequest for a single one."""
     if isinstance(values, str | bytes) or not isinstance(values, Iterable):
         raise InvalidRequest(f"{name} must be a list or another iterable, not one {type(values).__name__}.")
     return values
@@ -90,14 +91,14 @@ def ring_nodes(nodes: Nodes) -> list[dict[str, object]]:
     """Converts names, or weights by name, to the fields of the IDL's RingNode."""
     if isinstance(nodes, Mapping):
         return [{"name": name, "weight": weight} for name, weight in nodes.items()]
-    return [{"name": name} for name in _several("nodes", nodes)]
+    return [{"name": name} for name in several("nodes", nodes)]
 
 
 def set_states(
     nodes: list[dict[str, object]], down: Iterable[str] | None, zones: Mapping[str, str] | None
 ) -> None:
     """Sets `down` and `zone` of every node, from those that are given."""
-    down = None if down is None else set(_several("down", down))
+    down = None if down is None else set(several("down", down))
     if unknown := {*(down or ()), *(zones or ())} - {node["name"] for node in nodes}:
         raise InvalidRequest(f"{unknown.pop()!r:.80} is down or has a zone, but is not among the nodes.")
     for node in nodes:

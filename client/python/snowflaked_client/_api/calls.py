@@ -14,6 +14,7 @@ from snowflaked_client._api.arguments import (
     to_struct,
     utf8,
 )
+from snowflaked_client._api.points import RingCopy
 from snowflaked_client._api.shapes import match_i64, match_ids, match_info, match_ring, match_text
 from snowflaked_client._common.placement import RING_FORMAT
 from snowflaked_client._common.useragent import check_useragent
@@ -32,11 +33,12 @@ class Call(Generic[T]):
 
     The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
-    `match` reads the usual reply quickly. `ids` is the number of IDs asked for. `values`, the number of
-    values in the body, saves counting them. `older` is the same request for a server that lacks this call.
+    `match` reads the usual reply quickly. `ids` is the number of IDs asked for, which are a counter's
+    numbers if `counter` is set. `values`, the number of values in the body, saves counting them. `older` is
+    the same request for a server that lacks this call.
     """
 
-    __slots__ = ("body", "changes", "head", "ids", "match", "name", "older", "reply_head", "shape")
+    __slots__ = ("body", "changes", "counter", "head", "ids", "match", "name", "older", "reply_head", "shape")
 
     def __init__(
         self,
@@ -46,6 +48,7 @@ class Call(Generic[T]):
         match: Callable[[bytes], T | None] | None = None,
         *,
         ids: int = 0,
+        counter: bool = False,
         changes: bool = False,
         values: int | None = None,
     ) -> None:
@@ -57,6 +60,7 @@ class Call(Generic[T]):
         self.shape = shape
         self.match = match
         self.ids = ids
+        self.counter = counter
         self.changes = changes
         self.older: Call[T] | None = None
         if (values or len(body)) > MAX_VALUES or int.from_bytes(self.head[:4], "big") > MAX_MESSAGE_BYTES:
@@ -158,6 +162,10 @@ class Calls:
         call.older = _call("get_ring", Ring, name=name)
         return call
 
+    def get_ring_points(self, name: str, digest: str = "") -> Call[RingCopy]:
+        """Builds the request for a ring's points, unless they have that digest."""
+        return _call("get_ring_points", RingCopy, name=name, digest=digest)
+
     def list_rings(self) -> Call[list[str]]:
         """Builds the request for the rings' names."""
         return _call("list_rings", list[str])
@@ -252,7 +260,7 @@ class Calls:
         """Builds the request for `count` numbers of a counter."""
         count, name = _batch_size(count), _text_field(2, utf8("counter", counter))
         body = self._agent_field + name + b"\x08\0\x03" + count.to_bytes(4, "big") + b"\0"
-        return Call(b"get_counter_ids", body, list[int], partial(match_ids, count))
+        return Call(b"get_counter_ids", body, list[int], partial(match_ids, count), ids=count, counter=True)
 
     def get_counter(self, name: str) -> Call[Counter]:
         """Builds the request for a counter's settings."""

@@ -5,6 +5,7 @@ import re
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from snowflaked_client import errors
+from snowflaked_client._api.points import RingCopy, read_table
 from snowflaked_client._common.wire.bounds import I32, STRING, Message
 from snowflaked_client._common.wire.idl import load_idl
 from snowflaked_client._values import Algorithm, Quota, QuotaUse, Ring
@@ -59,6 +60,8 @@ def _convert(shape: Any, value: Any) -> Any:
         return [_convert(inner[0], item) for item in value]
     elif shape is Ring and value.nodes is not None:
         return _ring(value)
+    elif shape is RingCopy:
+        return _ring_copy(value)
     elif shape is QuotaUse and value.ids_per_s is not None:
         rates = {_convert(str, each.useragent): _convert(float, each.rate) for each in value.ids_per_s}
         return QuotaUse(rates, _convert(int, value.servers), _convert(int, value.servers_counted))
@@ -83,6 +86,20 @@ def _ring(ring: Any) -> Ring:
         tuple(node.name for node in ring.nodes if node.down),
         {node.name: node.zone for node in ring.nodes if node.zone},
     )
+
+
+def _ring_copy(ring: Any) -> RingCopy:
+    table = None
+    if ring.points is not None:
+        table = read_table(
+            _convert(int, ring.version),
+            _convert(str, ring.key_hash),
+            _convert(str | None, ring.hash_tag),
+            [(_convert(str, node.name), node.zone or None) for node in ring.nodes or ()],
+            _convert(bytes, ring.points),
+            _convert(bytes, ring.owners),
+        )
+    return RingCopy(_convert(str, ring.digest), _convert(int, ring.changed_ms), table)
 
 
 def application_error(message: Message) -> errors.SnowflakedError:

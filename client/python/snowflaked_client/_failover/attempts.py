@@ -1,6 +1,7 @@
 """One attempt on one server, over a pool of connections for each address."""
 
 import contextlib
+import dataclasses
 from functools import partial
 from time import monotonic
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ from typing import Any, TypeVar
 from snowflaked_client._api.calls import DESCRIBE, GET_TIMESTAMP, Call
 from snowflaked_client._api.settings import Settings
 from snowflaked_client._common.address import Address
+from snowflaked_client._failover.clashes import Clashes
 from snowflaked_client._failover.connection import Connection, Driver
 from snowflaked_client._failover.failures import FAULTS, REFUSALS, explain
 from snowflaked_client._failover.pool import Pool
@@ -36,7 +38,6 @@ class Attempts:
     def __init__(self, settings: Settings, servers: Servers, driver: Driver) -> None:
         self._settings = settings
         self._servers = servers
-        self._clashes = servers.clashes
         self._driver = driver
         self._pools: dict[Server, Pool] = {}
         self._pooled_for = servers.all
@@ -55,6 +56,7 @@ class Attempts:
     ) -> Any:
         """Returns the server's answer. IDs must be above `floor`, if there is one."""
         pool = self._pools.get(server) or self._new_pool(server)
+        clashes = self._servers.clashes_for(call)
         server.requests.append(call)
         try:
             if not pool.gate.try_enter():
@@ -69,15 +71,20 @@ class Attempts:
                 if connection is None:
                     connection = await self._connect(server, pool, until)
                 try:
-                    if call.ids and connection.admitted != self._clashes.round:
-                        await self._admit(connection, server, until)
+                    admitted = True
+                    if clashes and connection.admitted.get(clashes) != clashes.round:
+                        admitted = await self._admit(clashes, connection, server, until)
                     if call.changes:
                         return await _change(connection, server, call, until, deadline)
                     if floor is not None:
-                        return await self._ids_above(floor, connection, call, until, deadline)
-                    if call.name == b"get_ids":
-                        return await self._batch(connection, call, until, deadline)
-                    return await connection.call(call, until)
+                        answer = await self._ids_above(floor, connection, call, until, deadline)
+                    elif call.name == b"get_ids":
+                        answer = await self._batch(connection, call, until, deadline)
+                    else:
+                        answer = await connection.call(call, until)
+                    if clashes and not admitted:
+                        await self._admit(clashes, connection, server, until, has_given=True)
+                    return answer
                 except (OSError, *REFUSALS) as error:
                     # Behind a balancer, only a new connection can reach another server. If this one worked
                     # before, the others may lead to the same server and go too. If it is new, they stay:
@@ -105,18 +112,33 @@ class Attempts:
         pool.add(connection, self._settings.max_connection_age_s)
         return connection
 
-    async def _admit(self, connection: Connection, server: Server, until: float) -> None:
-        """Finds out which server a connection leads to. Raises ServerMismatch."""
+    async def _admit(
+        self,
+        clashes: Clashes,
+        connection: Connection,
+        server: Server,
+        until: float,
+        *,
+        has_given: bool = False,
+    ) -> bool:
+        """Finds out which server a connection leads to. Raises ServerMismatch.
+
+        Returns False if it is not ready, and so may yet take any slot or join any cluster. One that
+        `has_given` IDs is judged whatever it says.
+        """
+        began_in = clashes.round  # if the server is forgotten meanwhile, it must be described again
         with contextlib.suppress(UnsupportedCall):  # a 2010 server does not say
             info = await connection.call(DESCRIBE, until)
-            await self._clashes.admit(server.address, info, partial(self._describe, _halfway(until)))
-            if not info.ready:  # it may take any slot yet
-                return
-        connection.admitted = self._clashes.round
+            judged = dataclasses.replace(info, ready=True) if has_given else info
+            await clashes.admit(server.address, judged, partial(self._describe, _halfway(until)))
+            if not info.ready:
+                return False
+        connection.admitted[clashes] = began_in
+        return True
 
-    async def recheck_clash(self, deadline: float) -> None:
+    async def recheck_clash(self, clashes: Clashes, deadline: float) -> None:
         """Raises ServerMismatch, unless the servers have stopped clashing."""
-        await self._clashes.recheck(monotonic(), partial(self._describe, _halfway(deadline)))
+        await clashes.recheck(monotonic(), partial(self._describe, _halfway(deadline)))
 
     async def _describe(self, until: float, address: Address) -> ServerInfo | None:
         """Asks on a connection of its own: the caller may hold the last one of that address's pool."""

@@ -56,11 +56,12 @@ class Caller:
         """
         failures = None
         settings, servers, attempts = self.settings, self.servers, self.attempts
-        floor = self.order.highest if self.order and call.ids else None
+        floor = self.order.highest if self.order and call.ids and not call.counter else None
+        clashes = servers.clashes_for(call)
         while True:
             listed = attempts.prepare()
-            if call.ids and servers.clashes.found:
-                await attempts.recheck_clash(deadline)
+            if clashes and clashes.found:
+                await attempts.recheck_clash(clashes, deadline)
             now = monotonic()
             if self._before_attempt:
                 self._before_attempt(now, failures is not None)

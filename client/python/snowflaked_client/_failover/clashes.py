@@ -1,4 +1,4 @@
-"""Notices servers that would repeat each other's IDs."""
+"""Notices servers that would repeat each other's IDs, or a counter's numbers."""
 
 import itertools
 from collections.abc import Awaitable, Callable
@@ -13,6 +13,7 @@ MAX_REMEMBERED = 1024
 BALANCER_TRIES = 4  # new connections, to reach a given server behind a balancer again
 
 Describe = Callable[[Address], Awaitable[ServerInfo | None]]  # None for no answer
+Rule = Callable[[ServerInfo, ServerInfo], str | None]  # why the two clash, or None
 
 
 class _Seen(NamedTuple):
@@ -32,7 +33,8 @@ class Clashes:
     is forgotten, since an open connection may still lead to it.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, rule: Rule) -> None:
+        self._rule = rule
         self.found: tuple[_Seen, _Seen, str] | None = None  # with the reason
         self.round = 0
         self._rounds = itertools.count(1)
@@ -48,7 +50,9 @@ class Clashes:
         if len(infos) > MAX_REMEMBERED:
             self._infos.pop(next(iter(infos)), None)
         for earlier, remembered in infos.items():
-            if _clash(remembered, info) and (why := _clash(await self._ask_again(earlier, describe), info)):
+            if not self._rule(remembered, info):
+                continue
+            if (current := await self._ask_again(earlier, describe)) and (why := self._rule(current, info)):
                 self.found = earlier, later, why
                 raise _mismatch(*self.found)
 
@@ -58,7 +62,8 @@ class Clashes:
             return
         if now >= self._recheck_at:
             self._recheck_at = now + RECHECK_S
-            if not _clash(*[await self._ask_again(seen, describe) for seen in found[:2]]):
+            one, other = [await self._ask_again(seen, describe) for seen in found[:2]]
+            if not (one and other and self._rule(one, other)):
                 self.round = next(self._rounds)  # a third server may clash too
                 self.found = None
                 return
@@ -76,10 +81,8 @@ class Clashes:
         return None
 
 
-def _clash(one: ServerInfo | None, other: ServerInfo | None) -> str | None:
+def ids_clash(one: ServerInfo, other: ServerInfo) -> str | None:
     """Why the two would repeat IDs, or None."""
-    if not one or not other:
-        return None
     if one.layout != other.layout:
         return f"differ in layout: {one.layout} and {other.layout}. Give all servers one layout"
     same_slot = (one.datacenter_id, one.worker_id) == (other.datacenter_id, other.worker_id)
@@ -88,6 +91,14 @@ def _clash(one: ServerInfo | None, other: ServerInfo | None) -> str | None:
             f"both hold slot {one.datacenter_id}-{one.worker_id} (datacenter and worker ID)."
             " Stop one, and give it another --worker-id"
         )
+    return None
+
+
+def counters_clash(one: ServerInfo, other: ServerInfo) -> str | None:
+    """Why the two would repeat a counter's numbers, or None."""
+    together = one.address == other.address or (one.cluster_id and one.cluster_id == other.cluster_id)
+    if one.ready and other.ready and not together:
+        return "are not in one cluster, so each has its own counters. Give both the same --zookeeper"
     return None
 
 

@@ -29,7 +29,7 @@ class Connection(ABC):
     def __init__(self) -> None:
         self.in_step = True  # False while a reply is owed: such a connection is never used again
         self.has_batches = True
-        self.admitted = -1  # the round of `Clashes` in which it was last checked
+        self.admitted: dict[object, int] = {}  # for each `Clashes`, the round in which it was last checked
         self.expires_at = math.inf  # no call starts on it after this
         self._reader = MessageReader()
         self._sequence = 0

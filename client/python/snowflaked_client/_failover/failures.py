@@ -39,7 +39,8 @@ _FIXES: dict[type[SnowflakedError], str] = {
     " or neither?",
     TlsError: "Check that the server uses TLS, that its certificate is for that host name and from a CA"
     " that the client trusts, and whether it wants a client certificate.",
-    UnsupportedCall: "A 2010 Snowflake server only gives IDs: call a snowflaked server.",
+    UnsupportedCall: "A 2010 Snowflake server only gives IDs: call a snowflaked server. If it is one,"
+    " upgrade the older of it and this client.",
     ServerError: "See the server's log.",
 }
 

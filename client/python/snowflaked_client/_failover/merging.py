@@ -8,10 +8,14 @@ ID is stamped after its call began. `_io/` adds the waiting: on threads, or on a
 import copy
 import threading
 from collections import deque
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, Protocol, TypeVar
+from weakref import WeakValueDictionary
 
+from snowflaked_client._api.arguments import utf8
 from snowflaked_client._common.wire.idl import MAX_BATCH
 from snowflaked_client._failover.caller import Caller
+from snowflaked_client._failover.counters import CounterSource
 from snowflaked_client.errors import SnowflakedError
 
 
@@ -87,6 +91,27 @@ class Merger(Generic[W]):
                         waiter.set_result(value)
         except SnowflakedError as error:
             fail_all(batch, error)
+
+
+M = TypeVar("M", bound=Merger[Any])
+
+
+class CounterMergers(Generic[M]):
+    """A merger for each counter, which lasts only while a call holds it."""
+
+    def __init__(self, caller: Caller, new_merger: Callable[[Caller, Source], M]) -> None:
+        self._caller = caller
+        self._new_merger = new_merger
+        self._mergers: WeakValueDictionary[bytes, M] = WeakValueDictionary()
+
+    def of(self, counter: str) -> M:
+        """That counter's merger. Two threads that race may make one each, which costs only a request."""
+        name = utf8("counter", counter)
+        if not (merger := self._mergers.get(name)):
+            merger = self._mergers[name] = self._new_merger(
+                self._caller, CounterSource(self._caller, counter)
+            )
+        return merger
 
 
 def fail_all(batch: "Line[W]", error: BaseException) -> None:

@@ -7,9 +7,11 @@ is send one more call to a server that is being avoided.
 import itertools
 import random
 from collections.abc import Iterable, Mapping
+from typing import Any
 
+from snowflaked_client._api.calls import Call
 from snowflaked_client._common.address import Address
-from snowflaked_client._failover.clashes import Clashes
+from snowflaked_client._failover.clashes import Clashes, counters_clash, ids_clash
 from snowflaked_client.errors import Unavailable
 
 AVOID_S = (0.1, 2.0)  # after the first failure in a row, and at most; it doubles in between
@@ -78,9 +80,14 @@ class Servers:
         self.all: list[Server] = []
         self.problem = ""  # why there are none
         self.outage: Outage | None = None
-        self.clashes = Clashes()
+        self.clashes = Clashes(ids_clash)
+        self.counter_clashes = Clashes(counters_clash)
         self._turns = itertools.count(random.randrange(1 << 20))
         self.replace(datacenters)
+
+    def clashes_for(self, call: Call[Any]) -> Clashes | None:
+        """The check that a server must pass before its answer to this call is used, if any."""
+        return self.counter_clashes if call.counter else self.clashes if call.ids else None
 
     def replace(self, datacenters: Mapping[Address, int | None], spares: Iterable[Address] = ()) -> None:
         """Sets the list. A server that stays keeps its record."""

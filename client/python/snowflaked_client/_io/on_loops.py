@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 from snowflaked_client._api.calls import Call
 from snowflaked_client._api.settings import Settings
 from snowflaked_client._failover.caller import Caller
-from snowflaked_client._failover.merging import Line, Merger, Source, fail_all
+from snowflaked_client._failover.merging import CounterMergers, Line, Merger, Source, fail_all
 from snowflaked_client._failover.order import Order
 from snowflaked_client._failover.session import Session
 from snowflaked_client._io.directory import Directory
@@ -94,6 +94,7 @@ class _OnLoop(NamedTuple):
 
     session: Session
     merger: TaskMerger
+    counters: CounterMergers[TaskMerger]
     lifetime: AsyncGenerator[None, None]
 
 
@@ -117,6 +118,10 @@ class OnLoops:
         """Returns one ID."""
         return self._here().merger.get()
 
+    def get_counter_id(self, counter: str) -> Coroutine[Any, Any, int]:
+        """Returns one number of a counter."""
+        return self._here().counters.of(counter).get()
+
     def _here(self) -> _OnLoop:
         """The running loop's session, made at its first call."""
         loop = asyncio.get_running_loop()
@@ -126,7 +131,8 @@ class OnLoops:
             session = Session(self._settings, self._servers, self._driver, self._order)
             lifetime = self._lifetime(loop, session)
             _step(lifetime.asend(None))
-            self._loops[loop] = _OnLoop(session, TaskMerger(session.caller, session.ids), lifetime)
+            merger = TaskMerger(session.caller, session.ids)
+            self._loops[loop] = _OnLoop(session, merger, CounterMergers(session.caller, TaskMerger), lifetime)
         return self._loops[loop]
 
     async def _lifetime(

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 from snowflaked_client._api.calls import Call
 from snowflaked_client._api.settings import Settings
-from snowflaked_client._failover.merging import Line, Merger
+from snowflaked_client._failover.merging import CounterMergers, Line, Merger
 from snowflaked_client._failover.order import Order
 from snowflaked_client._failover.session import Session
 from snowflaked_client._io.directory import Directory
@@ -89,6 +89,7 @@ class OnThreads(Session):
     ) -> None:
         super().__init__(settings, directory.servers, SocketDriver(directory.names, tls), order)
         self._merger = ThreadMerger(self.caller, self.ids)
+        self._counters = CounterMergers(self.caller, ThreadMerger)
 
     def call(self, call: Call[T]) -> T:
         """Makes one call."""
@@ -98,3 +99,7 @@ class OnThreads(Session):
         """Returns one ID."""
         id = self.ids.take()
         return self._merger.get() if id is None else id
+
+    def get_counter_id(self, counter: str) -> int:
+        """Returns one number of a counter."""
+        return self._counters.of(counter).get()

@@ -17,6 +17,7 @@ from snowflaked_client._common.wire.idl import load_idl
 
 OURS = "driver"  # the name of the driver's own threads and tasks
 attempts = collections.deque(maxlen=10_000)
+rings, changes = {}, collections.Counter()
 printing = threading.Lock()
 
 
@@ -52,6 +53,18 @@ def answering(tag):
         say(tag, "error", "Cancelled", 0, "The caller gave up.")
 
 
+def follow(client, name):
+    def keep(ring):
+        rings[name] = ring
+        return []
+
+    async def keep_later(following):
+        return keep(await following)
+
+    ring = client.follow_ring(name, on_change=lambda _: changes.update([name]))
+    return keep_later(ring) if asyncio.iscoroutine(ring) else keep(ring)
+
+
 def start(client, command, arguments):
     """The values, or from an AsyncClient a coroutine that gives them."""
     match command, *arguments:
@@ -65,6 +78,22 @@ def start(client, command, arguments):
             return client.lookup_many(ring, keys)
         case "replicas", ring, key, count:
             return client.lookup_replicas(ring, key, int(count))
+        case "counter_id", counter:
+            return client.get_counter_id(counter)
+        case "counter_ids", counter, count:
+            return client.get_counter_ids(counter, int(count))
+        case "follow", name:
+            return follow(client, name)
+        case "unfollow", name:
+            return rings.pop(name).close() or []
+        case "local", name, key:
+            return rings[name].lookup(key)
+        case "local", name, *keys:
+            return rings[name].lookup_many(keys)
+        case "local_replicas", name, key, count:
+            return rings[name].lookup_replicas(key, int(count))
+        case "changes", name:
+            return changes[name]
         case "decode", id:
             return dataclasses.astuple(decode(int(id)))
         case "bounds", from_ms, to_ms:
