@@ -104,3 +104,9 @@ def new_relay():
 @pytest.fixture
 def relay(new_relay, server):
     return new_relay(server)
+
+
+@pytest.fixture
+def admin(server):
+    with Client(server.address, admin_token=server.admin_token) as client:
+        yield client

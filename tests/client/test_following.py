@@ -30,12 +30,14 @@ def test_a_ring_outlives_its_event_loop_and_is_followed_in_a_forked_child(kind, 
     def child():
         inherited = sockets()
         admin.put_ring(ring_name, ["new"])
-        wait_for(lambda: ring.lookup("key") == "new")
+        wait_for(lambda: changes)
+        assert ring.lookup("key") == "new"
         ring.close()
         return inherited
 
-    others, polls = sockets(), []
-    following = kind(server.address, on_attempt=lambda *_: polls.append(1)).follow_ring(ring_name)
+    others, polls, changes = sockets(), [], []
+    client = kind(server.address, on_attempt=lambda *_: polls.append(1))
+    following = client.follow_ring(ring_name, on_change=changes.append)
     with asyncio.run(following) if kind is AsyncClient else following as ring:
         wait_for(lambda: len(polls) > 1)
         ours = sockets() - others

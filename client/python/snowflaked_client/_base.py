@@ -251,6 +251,10 @@ def _after_fork() -> None:
     _locks.clear()
     for client in list(_clients):
         client._leave_parent()
+    # Not at the first lookup: a worker that is idle until then would answer it from a very old ring.
+    for client in list(_clients):
+        for ring in client._rings.copy():
+            client._resume(ring)
 
 
 if hasattr(os, "register_at_fork"):  # Windows has no fork

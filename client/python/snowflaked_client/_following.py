@@ -24,8 +24,8 @@ _log = logging.getLogger("snowflaked_client")
 class FollowedRing:
     """A ring that is held in memory and kept up to date. A client's `follow_ring` makes one.
 
-    Lookups make no call and never wait. It is safe across threads, tasks and forks: a child goes on following
-    from its first use of the ring. Once the ring or its client is closed, any use raises ClientClosed.
+    Lookups make no call and never wait. It is safe across threads, tasks and forks. Once the ring or its
+    client is closed, any use raises ClientClosed.
     """
 
     def __init__(
