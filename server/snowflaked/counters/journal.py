@@ -35,7 +35,8 @@ class Journal(Copies):
         super().__init__()
         self.path = state_dir / FILE_NAME
         # Copying or restoring a directory gives its lock file a new change time.
-        self._lock_changed_ns = (state_dir / "lock").stat().st_ctime_ns
+        lock = state_dir / "lock"  # a copy that `state backup` reads may have none
+        self._lock_changed_ns = lock.stat().st_ctime_ns if lock.exists() else 0
         self._unsaved: dict[str, Record] = {}
         self._synced = True
         self._saved_known_ms = 0
