@@ -9,13 +9,14 @@ from dataclasses import dataclass
 from types import CodeType
 from typing import Any
 
+from mutation.parts import MESSAGE_FUNCTIONS
+
 # These are installed on demand, so the type checker must not look for them.
 cst: Any = importlib.import_module("libcst")
 _OPERATORS: Any = importlib.import_module("mutmut.mutation.mutators").mutation_operators
 
 # The other kinds change texts, or put None where it raises TypeError at once.
 KINDS = {"number", "name", "assignment.augmented", "operator", "operator.unary", "keyword", "if_expression"}
-MESSAGE_FUNCTIONS = {"__str__", "why_none_is_free", "_no_cluster", "_another_cluster"}
 MESSAGE_CALLS = {"_report", "warning", "note_closing"}
 
 
@@ -64,7 +65,8 @@ def _functions(owner: Any, block: Any) -> Iterator[tuple[Any, Any]]:
             yield from _functions(getattr(owner, node.name.value), node.body)
         elif isinstance(node, cst.FunctionDef):
             member = vars(owner)[node.name.value]
-            yield member.fget if isinstance(member, property) else inspect.unwrap(member), node
+            getter = getattr(member, "fget", None) or getattr(member, "func", None)  # of a property
+            yield inspect.unwrap(getter or member), node
 
 
 def _nodes(node: Any, statement: Any) -> Iterator[tuple[Any, Any]]:

@@ -17,34 +17,39 @@ from _pytest.runner import runtestprotocol
 from mutation.mutants import Mutant
 from simulation.history import run_history
 
-PROCESS_FIXTURES = {"server", "new_server", "zookeeper", "cli"}  # another process would not have the mutant
+PROCESS_FIXTURES = {"server", "new_server", "zookeeper", "cli", "port"}  # those have no mutant
 MAX_MEMORY_BYTES = 4 << 30
-SURVIVED, KILLED, INVALID = 0, 1, 2
+KILLS = {"killed", "looped"}
+SURVIVED, INVALID = 0, 255  # a fork that is killed exits with 1 more than the position of the test
+MAX_POSITION = 253
 
 
 @dataclass(eq=False)
 class _Test:
     item: pytest.Item
     lines: set[tuple[str, int]]
-    seconds: float
+    cpu_s: float
+    waited_s: float
+    killed_at: int = -1  # the number of the last mutant that it killed
 
 
 class Runner:
-    """Gives `report` each mutant with its fate: killed, timed out, survived or not reached."""
+    """Gives `report` each mutant with its fate: killed, looped, timed out, survived or not reached."""
 
     def __init__(self, mutants: list[Mutant], histories: int, report: Callable[[Mutant, str], None]) -> None:
         self._mutants = mutants
         self._histories = histories
         self._report = report
         self._files = {mutant.function.__code__.co_filename for mutant in mutants}
-        self._in_fork = False
+        self._status: int | None = None  # in a fork: what to exit with if the present test fails
+        self._tried = 0
 
     def pytest_runtestloop(self, session: pytest.Session) -> bool:
         """Takes the place of pytest's own loop."""
         if session.testsfailed:
             pytest.exit("The tests could not be collected.", 2)
         items = [item for item in session.items if PROCESS_FIXTURES.isdisjoint(vars(item)["fixturenames"])]
-        tests = sorted(map(self._trace, items), key=lambda test: test.seconds)
+        tests = sorted(map(self._trace, items), key=lambda test: test.cpu_s + test.waited_s)
         gc.freeze()  # or a collection in a fork would copy the whole heap
         for mutant in self._mutants:
             lines = {(mutant.function.__code__.co_filename, line) for line in mutant.lines}
@@ -53,8 +58,8 @@ class Runner:
 
     def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> None:
         """Ends a fork at its first failure, before pytest spends time on describing it."""
-        if self._in_fork and call.excinfo:
-            os._exit(KILLED)
+        if self._status and call.excinfo:
+            os._exit(self._status)
 
     def _trace(self, item: pytest.Item) -> _Test:
         lines: set[tuple[str, int]] = set()
@@ -65,7 +70,7 @@ class Runner:
             lines.add((frame.f_code.co_filename, frame.f_lineno))
             return note
 
-        started_s = time.monotonic()
+        started_s, started_cpu_s = time.monotonic(), time.process_time()
         sys.settrace(note)
         reports = runtestprotocol(item, log=False)
         sys.settrace(None)
@@ -73,12 +78,16 @@ class Runner:
             pytest.exit(f"{item.nodeid} fails with no mutant. Fix that first.", 2)
         if any(report.skipped for report in reports):  # an expected failure would seem to kill every mutant
             lines.clear()
-        return _Test(item, lines, time.monotonic() - started_s)
+        cpu_s = time.process_time() - started_cpu_s
+        return _Test(item, lines, cpu_s, max(0, time.monotonic() - started_s - cpu_s))
 
     def _try(self, mutant: Mutant, tests: list[_Test]) -> str:
         histories = self._histories if mutant.label.startswith("leases/") else 0
         if not (tests or histories):
             return "not reached"
+        self._tried += 1
+        if tests:  # neighbours tend to be killed by the same test
+            tests.insert(0, tests.pop(tests.index(max(tests, key=lambda test: test.killed_at))))
         if not (pid := os.fork()):
             self._run_in_fork(mutant, tests, histories)
         status = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
@@ -86,19 +95,22 @@ class Runner:
             pytest.exit(f"Could not apply {mutant.label}", 2)
         if status == SURVIVED:
             return "survived" if tests else "not reached"
-        return "timed out" if status in (-signal.SIGALRM, -signal.SIGPROF) else "killed"
+        if 0 < status <= len(tests):
+            tests[status - 1].killed_at = self._tried
+        return {-signal.SIGALRM: "timed out", -signal.SIGPROF: "looped"}.get(status, "killed")
 
     def _run_in_fork(self, mutant: Mutant, tests: list[_Test], histories: int) -> NoReturn:
-        self._in_fork, status = True, INVALID
+        status = INVALID
         try:
             resource.setrlimit(resource.RLIMIT_AS, (MAX_MEMORY_BYTES, MAX_MEMORY_BYTES))
             mutant.apply()
-            status = KILLED
-            for test in tests:
-                _limit_time(test.seconds)
+            for position, test in enumerate(tests):
+                status = self._status = 1 + min(position, MAX_POSITION)
+                _limit_time(test.cpu_s, test.waited_s)
                 runtestprotocol(test.item, log=False)
+            status = 1 + MAX_POSITION
             for seed in range(histories):
-                _limit_time(1)
+                _limit_time(1, 0)
                 if run_history(seed).violations:
                     break
             else:
@@ -107,7 +119,7 @@ class Runner:
             os._exit(status)
 
 
-def _limit_time(usual_s: float) -> None:
+def _limit_time(cpu_s: float, waited_s: float) -> None:
     """Either signal ends the process. The limit on wall time is loose, for a busy machine's sake."""
-    signal.setitimer(signal.ITIMER_PROF, 0.5 + 2 * usual_s)
-    signal.setitimer(signal.ITIMER_REAL, 2 + 5 * usual_s)
+    signal.setitimer(signal.ITIMER_PROF, 0.5 + 2 * cpu_s)
+    signal.setitimer(signal.ITIMER_REAL, 3 + 5 * (cpu_s + waited_s))
