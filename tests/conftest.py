@@ -13,6 +13,7 @@ from thriftpy2.transport import TFramedTransportFactory
 from harness.proxy import Proxy
 from harness.server import SNOWFLAKED, Server, clean_environment
 from harness.zookeeper import ZooKeeper
+from manual.blocks import READING
 from snowflaked_client._common.wire.idl import load_idl
 
 hypothesis.settings.register_profile(
@@ -30,6 +31,18 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"zookeeper", "own_zookeeper", "new_server"} & set(item.fixturenames):
             item.add_marker(pytest.mark.full)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    READING.start(item.nodeid)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call():
+    yield
+    if unread := READING.unread():
+        pytest.fail(f"The manual says that this test runs {unread}. Take the text with `blocks_run_by`.")
 
 
 @pytest.fixture

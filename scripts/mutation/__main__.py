@@ -18,7 +18,10 @@ from mutation.runner import KILLS, Runner
 @click.option("--match", default="", metavar="REGEX", help="Only mutants whose line of output matches.")
 @click.option("--again", is_flag=True, help="Only mutants that their last run did not kill.")
 @click.option("--histories", default=0, help="Simulated histories to try on each surviving lease mutant.")
-def main(parts: tuple[str, ...], match: str, again: bool, histories: int) -> None:
+@click.option(
+    "--seconds", default=60.0, help="Try each mutant on only its quickest tests, for about this long."
+)
+def main(parts: tuple[str, ...], match: str, again: bool, histories: int, seconds: float) -> None:
     """Breaks the code in small ways, one at a time, and prints each break that the quick tests miss.
 
     Many survivors are harmless. Add a test for any that changes behaviour. A mutant that "timed out" left a
@@ -51,7 +54,7 @@ def main(parts: tuple[str, ...], match: str, again: bool, histories: int) -> Non
     # With pytest-timeout off, the runner has SIGALRM to itself.
     options = ["--no-header", "--no-summary", "-qq", "-p", "no:cacheprovider", "--timeout", "0"]
     tests = [path for _, paths in chosen for path in paths]
-    status = pytest.main([*options, *tests], [Runner(mutants, histories, report)])
+    status = pytest.main([*options, *tests], [Runner(mutants, histories, seconds, report)])
     counts = ", ".join(f"{count:,} {fate}" for fate, count in fates.most_common())
     print(f"Tried {fates.total():,} of {len(mutants):,} mutants: {counts}")
     sys.exit(status)

@@ -8,6 +8,8 @@ import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
 
@@ -36,7 +38,10 @@ class _Test:
 class Runner:
     """Gives `report` each mutant with its fate: killed, looped, timed out, survived or not reached."""
 
-    def __init__(self, mutants: list[Mutant], histories: int, report: Callable[[Mutant, str], None]) -> None:
+    def __init__(
+        self, mutants: list[Mutant], histories: int, budget_s: float, report: Callable[[Mutant, str], None]
+    ) -> None:
+        self._budget_s = budget_s
         self._mutants = mutants
         self._histories = histories
         self._report = report
@@ -53,7 +58,10 @@ class Runner:
         gc.freeze()  # or a collection in a fork would copy the whole heap
         for mutant in self._mutants:
             lines = {(mutant.function.__code__.co_filename, line) for line in mutant.lines}
-            self._report(mutant, self._try(mutant, [test for test in tests if test.lines & lines]))
+            reaching = [test for test in tests if test.lines & lines]
+            spent_s = accumulate((test.cpu_s + test.waited_s for test in reaching), initial=0.0)
+            quickest = [test for test, s in zip(reaching, spent_s, strict=False) if s < self._budget_s]
+            self._report(mutant, self._try(mutant, quickest))
         return True
 
     def pytest_runtest_makereport(self, call: pytest.CallInfo[None]) -> None:
@@ -70,7 +78,7 @@ class Runner:
             lines.add((frame.f_code.co_filename, frame.f_lineno))
             return note
 
-        started_s, started_cpu_s = time.monotonic(), time.process_time()
+        asleep_s, started_s = _asleep_s(), time.process_time()
         sys.settrace(note)
         reports = runtestprotocol(item, log=False)
         sys.settrace(None)
@@ -78,8 +86,7 @@ class Runner:
             pytest.exit(f"{item.nodeid} fails with no mutant. Fix that first.", 2)
         if any(report.skipped for report in reports):  # an expected failure would seem to kill every mutant
             lines.clear()
-        cpu_s = time.process_time() - started_cpu_s
-        return _Test(item, lines, cpu_s, max(0, time.monotonic() - started_s - cpu_s))
+        return _Test(item, lines, time.process_time() - started_s, _asleep_s() - asleep_s)
 
     def _try(self, mutant: Mutant, tests: list[_Test]) -> str:
         histories = self._histories if mutant.label.startswith("leases/") else 0
@@ -119,7 +126,20 @@ class Runner:
             os._exit(status)
 
 
+def _asleep_s() -> float:
+    """A clock that stands still while this thread runs, or waits for a busy machine to let it."""
+    running_ns, queued_ns, _ = map(int, Path("/proc/thread-self/schedstat").read_text().split())
+    return time.monotonic() - (running_ns + queued_ns) / 1e9
+
+
 def _limit_time(cpu_s: float, waited_s: float) -> None:
-    """Either signal ends the process. The limit on wall time is loose, for a busy machine's sake."""
+    """Has a signal end the process once it has computed, or waited, much longer than is usual."""
+    deadline_s = _asleep_s() + 1 + 3 * waited_s
+
+    def check(*_: object) -> None:
+        if _asleep_s() > deadline_s:
+            signal.signal(signal.SIGALRM, signal.SIG_DFL)
+
+    signal.signal(signal.SIGALRM, check)
+    signal.setitimer(signal.ITIMER_REAL, 0.1, 0.1)
     signal.setitimer(signal.ITIMER_PROF, 0.5 + 2 * cpu_s)
-    signal.setitimer(signal.ITIMER_REAL, 3 + 5 * (cpu_s + waited_s))

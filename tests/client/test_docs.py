@@ -14,13 +14,15 @@ from harness.server import clean_environment
 from manual.blocks import blocks_run_by
 from snowflaked_client import Client
 
-PROGRAMS = blocks_run_by("client/python/README.md", "tests/client/test_docs.py")
+PAGE = "client/python/README.md"
+DJANGO_TEST = "tests/client/test_docs.py::test_the_django_recipe_migrates_once_and_serves_ids_as_strings"
 
 
 @pytest.fixture
 def program(server):
-    """The first program that holds a text."""
-    return lambda text: next(it for it in PROGRAMS if text in it).replace("127.0.0.1:7609", server.address)
+    """The one program that names the test."""
+    (text,) = blocks_run_by(PAGE)
+    return text.replace("127.0.0.1:7609", server.address)
 
 
 @pytest.fixture
@@ -47,12 +49,12 @@ def is_new(server):
 
 
 def test_the_asyncio_example_prints_new_ids(python, program, is_new):
-    assert len(set(filter(is_new, re.findall(r"\d+", python("-c", program("asyncio")))))) == 3
+    assert len(set(filter(is_new, re.findall(r"\d+", python("-c", program))))) == 3
 
 
 def test_the_zookeeper_example(python, program, new_server, hosts):
     new_server("--zookeeper", hosts).start()
-    assert int(python("-c", program("zookeeper=").replace("127.0.0.1:2181/ids", hosts))) > 0
+    assert int(python("-c", program.replace("127.0.0.1:2181/ids", hosts))) > 0
 
 
 def test_the_tls_example(python, program, new_server, tmp_path):
@@ -60,7 +62,7 @@ def test_the_tls_example(python, program, new_server, tmp_path):
     authority.issue("client")
     cert, key = authority.issue()
     secure = new_server("--tls-cert", cert, "--tls-key", key, "--tls-client-ca", authority.cert).start()
-    assert int(python("-c", program("tls_ca=").replace("7609", str(secure.port)))) > 0
+    assert int(python("-c", program.replace("7609", str(secure.port)))) > 0
 
 
 def test_the_sqlalchemy_recipe_stores_an_id_and_its_metadata_can_be_pickled(python, program, is_new):
@@ -74,20 +76,22 @@ with Session(engine) as session:
     session.commit()
     print(order.id, pickle.loads(pickle.dumps(Base.metadata)).tables["orders"].c.id.default.arg(0))
 """
-    stored, from_pickle = python("-c", program("sqlalchemy") + then).split()
+    stored, from_pickle = python("-c", program + then).split()
     assert is_new(stored) and is_new(from_pickle)
 
 
 @pytest.fixture
-def django(python, program, tmp_path):
+def django(python, server, tmp_path):
     """Makes the recipe's project. Gives a function that runs code in its shell."""
     python("-m", "django", "startproject", "mysite", ".")
     (tmp_path / "shop").mkdir()
     (tmp_path / "shop/__init__.py").touch()
-    for file in ("shop/models.py", "mysite/urls.py"):
-        (tmp_path / file).write_text(program(f"# {file}"))
+    files = {text.split()[1]: text for text in blocks_run_by(PAGE, DJANGO_TEST)}  # each starts with `# FILE`
+    addition = files.pop("mysite/settings.py").replace("127.0.0.1:7609", server.address)
+    for file, text in files.items():
+        (tmp_path / file).write_text(text)
     with (tmp_path / "mysite/settings.py").open("a") as settings:
-        settings.write(program("# mysite/settings.py"))
+        settings.write(addition)
         settings.write("INSTALLED_APPS += ['rest_framework', 'shop']\nALLOWED_HOSTS = ['testserver']\n")
     return lambda code: python("manage.py", "shell", "-v", "0", "-c", code)
 
@@ -177,7 +181,7 @@ def test_the_fastapi_recipe_serves_an_id(program, is_new, tmp_path, faked):
 from snowflaked_client.testing import FakeAsyncClient
 client = FakeAsyncClient()
 """
-    (tmp_path / "main.py").write_text(program("# main.py") + override * faked)
+    (tmp_path / "main.py").write_text(program + override * faked)
     port, app = free_port(), Process(tmp_path / "log")
     app.spawn(
         [sys.executable, "-Wdefault", "-m", "uvicorn", "--app-dir", tmp_path, "--port", port, "main:app"]

@@ -1,7 +1,9 @@
 """Reads the fenced blocks of the manual's pages. test_examples.py describes their markers."""
 
+import functools
 import re
 import textwrap
+from collections import defaultdict
 from typing import NamedTuple
 
 from harness.processes import ROOT
@@ -40,8 +42,37 @@ def read_blocks(page):
     return blocks
 
 
-def blocks_run_by(page, test):
-    """The texts of the blocks that are marked `run by TEST`."""
-    texts = [block.text for block in read_blocks(page) if block.marker == f"run by {test}"]
-    assert texts, f"{page} has no block for {test}"
-    return texts
+@functools.cache
+def _blocks_by_marker():
+    found = defaultdict(list)
+    for page in PAGES:
+        for block in read_blocks(page):
+            found[block.marker].append(block)
+    return found
+
+
+class Reading:
+    """Which blocks the running test has taken. tests/conftest.py fails it if it leaves one of its own."""
+
+    def start(self, node_id):
+        self.test, self._taken = node_id.partition("[")[0], set()
+
+    def take(self, page, test):
+        blocks = [block for block in self._blocks(test) if block.place.startswith(f"{page}:")]
+        assert blocks, f"{page} has no block that is marked `run by {test}`"
+        self._taken.update(blocks)
+        return [block.text for block in blocks]
+
+    def unread(self):
+        return [block.place for block in self._blocks(self.test) if block not in self._taken]
+
+    def _blocks(self, test):
+        return _blocks_by_marker()[f"run by {test}"]
+
+
+READING = Reading()
+
+
+def blocks_run_by(page, test=None):
+    """The texts of a page's blocks that name the running test. A shared fixture gives `FILE::NAME`."""
+    return READING.take(page, test or READING.test)

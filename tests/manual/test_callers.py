@@ -6,11 +6,9 @@ from harness.server import SNOWFLAKED, clean_environment
 from manual.blocks import blocks_run_by
 from snowflaked_client import Client
 
-HERE = "tests/manual/test_callers.py"
-
 
 def test_bash_completes_a_command():
-    (setup,) = blocks_run_by("docs/ids.md", f"{HERE}::test_bash_completes_a_command")
+    (setup,) = blocks_run_by("docs/ids.md")
     press_tab = """
 read -r _ _ _ _ function _ < <(complete -p snowflaked)
 COMP_WORDS=(snowflaked ring lo) COMP_CWORD=2
@@ -23,7 +21,7 @@ echo "${COMPREPLY[@]}"
 
 
 def test_the_quota_table_and_the_sources_above_it(new_server, tmp_path):
-    (table,) = blocks_run_by("docs/quotas.md", f"{HERE}::test_the_quota_table_and_the_sources_above_it")
+    (table,) = blocks_run_by("docs/quotas.md")
     (config := tmp_path / "config.toml").write_text(table)
     env = {"SNOWFLAKED_QUOTA": "reports=1,*=2"}
     server = new_server("--config", config, "--quota", "reports=500", env=env).start()

@@ -5,8 +5,8 @@ commands, need none.
 
     <!-- run -->                    This module runs the block.
     <!-- run: numbers vary -->      The same, but any number in the output matches any other.
-    <!-- run by tests/X.py -->      That test runs it. `tests/X.py::test_name` is better. The test can get
-                                    the text from `manual.blocks.blocks_run_by`.
+    <!-- run by FILE::NAME -->      That test runs it. The test fails unless it takes the text from
+                                    `manual.blocks.blocks_run_by`.
     <!-- not run: REASON -->        Nothing runs it. Readers cannot see a comment, so the prose of the
                                     same section must also say "not run" or "not been run".
 
@@ -24,6 +24,7 @@ needs ZooKeeper or makes a client with no address needs a test of its own.
 """
 
 import re
+import shutil
 import subprocess
 import sys
 
@@ -40,9 +41,11 @@ def problem(block):
     """What is wrong with a block's marker, or None."""
     if block.marker in RUN:
         return None if block.language in ("console", "sh", "python") else "this language cannot be run"
-    if named := re.fullmatch(r"run by (tests/\S+\.py)(?:::(\w+))?", block.marker):
+    if block.marker.startswith("run by "):
+        if not (named := re.fullmatch(r"run by (tests/\S+/test_\w+\.py)::(test_\w+)", block.marker)):
+            return "name one test, as in `run by tests/area/test_file.py::test_name`"
         file = ROOT / named[1]
-        found = file.is_file() and f"def {named[2] + '(' if named[2] else 'test_'}" in file.read_text()
+        found = file.is_file() and re.search(rf"^(async )?def {named[2]}\(", file.read_text(), re.MULTILINE)
         return None if found else "there is no such test"
     if re.fullmatch(r"not run: \S.*", block.marker):
         told = re.search(r"not\s+(been\s+)?run", block.prose, re.IGNORECASE)
@@ -115,6 +118,7 @@ def test_the_examples_do_what_the_page_shows(page, new_server, tmp_path):
         "- In a list:\n\n  ```\n  true\n  ```",
         "<!-- run -->\n```java\nx\n```",
         "<!-- run by tests/manual/test_examples.py::test_nothing -->\n```sh\ntrue\n```",
+        "<!-- run by tests/manual/test_examples.py -->\n```sh\ntrue\n```",
         "This is not run.\n## Next\n<!-- not run: needs Docker -->\n```sh\ntrue\n```",
     ],
 )
@@ -139,3 +143,20 @@ def test_a_wrong_example_fails(text, server, tmp_path):
     (block,) = read_blocks(tmp_path / "page.md")
     with pytest.raises(AssertionError):
         run_block(block, server, tmp_path)
+
+
+def test_a_test_that_passes_without_taking_its_block_fails(tmp_path):
+    """In a copy of the suite whose tests have the names that two of the manual's markers give."""
+    (tests := tmp_path / "tests/manual").mkdir(parents=True)
+    shutil.copy(ROOT / "tests/conftest.py", tests.parent)
+    shutil.copy(ROOT / "tests/manual/blocks.py", tests)
+    (tmp_path / "pytest.ini").write_text(f"[pytest]\npythonpath = tests {ROOT / 'scripts'}\n")
+    (tests / "test_operators.py").write_text(
+        "from manual.blocks import blocks_run_by\n"
+        "def test_the_settings_file():\n"
+        "    blocks_run_by('docs/configuration.md')\n"
+        "    blocks_run_by('docs/operations.md', 'tests/manual/test_operators.py::test_backup_and_restore')\n"
+        "def test_backup_and_restore(): pass\n"
+    )
+    done = subprocess.run([sys.executable, "-m", "pytest"], cwd=tmp_path, capture_output=True, text=True)
+    assert "1 failed, 1 passed" in done.stdout and "this test runs ['docs/operations.md:" in done.stdout

@@ -21,10 +21,6 @@ def in_an_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def examples(page):
-    return blocks_run_by(f"docs/{page}.md", "tests/manual/test_operators.py")
-
-
 def commands(text):
     """The arguments of each `snowflaked` command."""
     lines = [shlex.split(line) for line in text.replace("\\\n", "").splitlines()]
@@ -38,7 +34,7 @@ def serve(new_server, words):
 
 
 def test_the_settings_file(tmp_path):
-    (text,) = examples("configuration")
+    (text,) = blocks_run_by("docs/configuration.md")
     (file := tmp_path / "etc" / "snowflaked.toml").parent.mkdir()
     file.write_text(text)
     settings = load_settings({}, {}, file)
@@ -50,14 +46,14 @@ def test_joining_a_cluster_and_listing_its_slots(new_server, hosts, cli):
     def shape(table):
         return [re.sub(r"[-+]?[\d.]+ m?s", "TIME", line).split() for line in table.splitlines()]
 
-    start, session = (re.sub(r"zk-1\S+", hosts, text) for text in examples("cluster"))
+    start, session = (re.sub(r"zk-1\S+", hosts, text) for text in blocks_run_by("docs/cluster.md"))
     serve(new_server, *commands(start.replace("0.0.0.0", "127.0.0.1")))
     typed, shown = session.removeprefix("$ ").split("\n", 1)
     wait_for(lambda: shape(cli(*commands(typed)[0]).stdout) == shape(shown), "the table")
 
 
 def test_joining_the_2010_registry(new_server, zookeeper, chroot, kazoo):
-    (text,) = examples("deployment")
+    (text,) = blocks_run_by("docs/deployment.md")
     text = text.replace("zk-1:2181", zookeeper.address + chroot).replace(" /snow", f" {chroot}/snow")
     server = serve(new_server, *commands(text))
     assert kazoo.get(f"{chroot}/snowflake-servers/7")[0].decode() == server.address
@@ -68,7 +64,7 @@ def test_backup_and_restore(new_server, hosts, cli):
     with Client(server.address, admin_token=server.admin_token) as client:
         client.put_ring("cache", ["a"])
     server.stop()
-    (text,) = examples("operations")
+    (text,) = blocks_run_by("docs/operations.md")
     text = text.replace("zk-1:2181/ids", f"{hosts}/old").replace("new-zk:2181/ids", f"{hosts}/new")
     for words in commands(text.replace("/var/lib/snowflaked", str(server.state_dir))):
         assert "rings: 1" in cli(*words).stdout
@@ -79,7 +75,7 @@ def test_tls_to_a_server_and_to_zookeeper(new_server, cli, tmp_path):
         return int(subprocess.check_output([sys.executable, "-c", program], timeout=60)) > 0
 
     port = free_port()
-    texts = (text.replace("2281", str(port)) for text in examples("security"))
+    texts = (text.replace("2281", str(port)) for text in blocks_run_by("docs/security.md"))
     certificates, shell, program, properties, clustered, discovering = texts
     subprocess.run(["bash", "-ec", certificates], check=True, capture_output=True)
     start, ask = commands(shell)

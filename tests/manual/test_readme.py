@@ -4,20 +4,16 @@ import sys
 from harness.processes import ROOT
 from manual.blocks import blocks_run_by, read_blocks
 
-HERE = "tests/manual/test_readme.py"
-
 
 def test_the_plain_thrift_example_prints_an_id(server):
-    (code,) = blocks_run_by("README.md", f"{HERE}::test_the_plain_thrift_example_prints_an_id")
+    (code,) = blocks_run_by("README.md")
     command = [sys.executable, "-c", code.replace("7609", str(server.port))]
     assert int(subprocess.check_output(command, cwd=ROOT)) > 2**60
 
 
 def test_each_first_id_is_from_a_program_that_its_library_runs():
     """tests/client/test_*_package.py run the first program of each library's README."""
-    excerpts = blocks_run_by(
-        "README.md", f"{HERE}::test_each_first_id_is_from_a_program_that_its_library_runs"
-    )
+    excerpts = blocks_run_by("README.md")
     for (folder, language), excerpt in zip(
         {"java": "java", "go": "go", "node": "js"}.items(), excerpts, strict=True
     ):

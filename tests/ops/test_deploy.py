@@ -16,13 +16,13 @@ import yaml
 
 from harness.processes import ROOT, wait_for
 from harness.server import SNOWFLAKED, clean_environment
+from manual.blocks import blocks_run_by
 from snowflaked.base.network import SPARE_DESCRIPTORS
 from snowflaked.config.secrets import ADMIN_TOKEN_VARIABLE, ZOOKEEPER_AUTH_VARIABLE
 from snowflaked.config.settings import Settings, load_settings, variable
 from snowflaked_client import Client
 
 DEPLOY = ROOT / "docs/deploy"
-MANUAL = (ROOT / "docs/deployment.md").read_text()
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 VARIABLES = {variable(each.name) for each in fields(Settings)} | {
     ADMIN_TOKEN_VARIABLE,
@@ -71,7 +71,7 @@ def test_the_unit_waits_for_the_clock_and_allows_every_connection():
 
 
 def test_the_units_commands_start_reload_and_stop_a_server(new_server, tmp_path, hosts):
-    settings = re.search(r"```toml\n(.*?)```", MANUAL, re.DOTALL)[1]
+    (settings,) = blocks_run_by("docs/deployment.md")
     (tmp_path / "snowflaked.toml").write_text(settings)
     assert tomllib.loads(settings)["drain_s"] + 20 <= int(UNIT["TimeoutStopSec"])
     server = new_server()

@@ -1,5 +1,7 @@
+import functools
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -11,6 +13,7 @@ from pathlib import Path
 import pytest
 
 from harness.processes import ROOT
+from manual.blocks import blocks_run_by
 
 pytestmark = pytest.mark.timeout(600)
 
@@ -73,27 +76,27 @@ def find_python(version):
     pytest.fail(f"This test needs Python {version}. Put python{version} on PATH, or install it with pyenv.")
 
 
-@pytest.fixture(scope="module")
-def client_alone(tmp_path_factory):
-    """The manual's two commands: the first on Python 3.12, and the one with ZooKeeper on the oldest."""
-    home = tmp_path_factory.mktemp("client")
-    requirements = re.findall(r'^pip install "(.+)"', (ROOT / "client/python/README.md").read_text(), re.M)
+@functools.cache
+def install_client(commands, folders):
+    home = folders.mktemp("client")
 
-    def install(version, requirement):
+    def install(version, command):
         run(find_python(version), "-m", "venv", "--without-pip", version, cwd=home)
-        pip = [sys.executable, "-m", "pip", "--python", home / version / "bin/python"]
-        run(
-            *pip,
-            "install",
-            "--quiet",
-            "--no-compile",
-            requirement.replace("URL", f"file://localhost{ROOT}"),
-            cwd=home,
-        )
-        return version, home / version / "bin/python"
+        program, *arguments = shlex.split(command.replace("URL", f"file://localhost{ROOT}"), comments=True)
+        python = home / version / "bin/python"
+        run(sys.executable, "-m", program, "--python", python, *arguments, "-q", "--no-compile", cwd=home)
+        return version, python
 
     with ThreadPoolExecutor() as pool:
-        return dict(pool.map(install, ["3.12", "3.10"], requirements))
+        return dict(pool.map(install, ["3.12", "3.10"], commands.splitlines()))
+
+
+@pytest.fixture
+def client_alone(tmp_path_factory):
+    """The manual's two commands: the first on Python 3.12, and the one with ZooKeeper on the oldest."""
+    test = "tests/release/test_packaging.py::test_the_client_alone_makes_every_kind_of_call"
+    (commands,) = blocks_run_by("client/python/README.md", test)
+    return install_client(commands, tmp_path_factory)
 
 
 @pytest.mark.parametrize("version", ["3.10", "3.12"])

@@ -1,7 +1,6 @@
 """What each HTTP route on the Thrift port answers."""
 
 import json
-import re
 import shlex
 import subprocess
 import time
@@ -12,7 +11,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from harness.processes import ROOT, wait_for
+from harness.processes import wait_for
+from manual.blocks import blocks_run_by
 from snowflaked import HashRing
 from snowflaked.ids.layout import MAX_ID
 from snowflaked.rpc.id_lists import IdList
@@ -103,17 +103,24 @@ def test_decode_gives_exactly_the_json_of_the_command(new_server, cli, layout):
     assert replies[0].json()["id"] == str(ids[0])
 
 
-@pytest.mark.parametrize("page", ["wire.md", "deployment.md"])
-def test_the_manuals_examples_work(server, wire, page):
-    text = (ROOT / "docs" / page).read_text()
-    commands = re.findall(r"^curl .*", text.replace("127.0.0.1:7609", server.address), re.MULTILINE)
-    outputs = [
-        subprocess.check_output([*shlex.split(line), "-fsS", "--noproxy", "*"], text=True)
-        for line in commands
+def outputs(commands, server):
+    lines = commands.replace("127.0.0.1:7609", server.address).splitlines()
+    return [
+        subprocess.check_output([*shlex.split(line), "-fsS", "--noproxy", "*"], text=True) for line in lines
     ]
-    assert len(outputs) >= 2 and all(outputs)
-    (shown,) = re.findall(r"```json\n(.*\n)```", text)
-    assert shown in [*outputs, wire.ask("/v1/ids?count=0").text]
+
+
+def test_the_manuals_calls_and_its_error(server, wire):
+    commands, error = blocks_run_by("docs/wire.md")
+    one, batch = map(json.loads, outputs(commands, server))
+    assert len(batch["ids"]) == 3 and 0 < one < int(batch["ids"][0])
+    assert wire.ask("/v1/ids?count=0").text == error
+
+
+def test_the_manuals_calls_to_leafs_routes(server):
+    commands, shown = blocks_run_by("docs/deployment.md")
+    id_, decoded = outputs(commands, server)
+    assert int(id_) > 0 and decoded == shown
 
 
 def test_a_lookup_gives_the_owners_one_a_line(wire, client):
