@@ -121,7 +121,7 @@ class AsyncClient(BaseClient[OnLoops]):
         """
         await load_codec()
         first = await self._send(self._settings.calls.get_ring_points(name))
-        return self._follow(FollowedRing(self, name, first, on_change))
+        return FollowedRing()._start(self, name, first, on_change)
 
     async def list_rings(self) -> list[str]:
         """Returns the names of the rings."""

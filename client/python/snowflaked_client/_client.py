@@ -115,7 +115,7 @@ class Client(BaseClient[OnThreads]):
         Raises NotFound if there is no such ring, and UnsupportedCall if the server is of an older release.
         """
         first = self._send(self._settings.calls.get_ring_points(name))
-        return self._follow(FollowedRing(self, name, first, on_change))
+        return FollowedRing()._start(self, name, first, on_change)
 
     def list_rings(self) -> list[str]:
         """Returns the names of the rings."""

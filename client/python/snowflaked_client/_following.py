@@ -28,21 +28,25 @@ class FollowedRing:
     client is closed, any use raises ClientClosed.
     """
 
-    def __init__(
+    def __init__(self) -> None:
+        self._here = NOWHERE  # marks the process that `_poller` runs in
+        self._poller: Poller | None = None
+
+    def _start(
         self,
         client: "BaseClient[Any]",
         name: str,
         first: RingCopy,
         on_change: "Callable[[FollowedRing], object] | None",
-    ) -> None:
+    ) -> "FollowedRing":
+        """Not the constructor, whose arguments would be public."""
         if on_change is not None and (not callable(on_change) or inspect.iscoroutinefunction(on_change)):
             raise InvalidRequest("on_change must be a plain function, not async, that takes the ring.")
         self.name = name
         self._client = client
         self._on_change = on_change
-        self._here = NOWHERE  # marks the process that `_poller` runs in
-        self._poller: Poller | None = None
         self._take(first)
+        return client._follow(self)
 
     def lookup(self, key: str) -> str:
         """Returns the name of the node that owns `key`. Raises InvalidRequest unless it is a valid str."""
