@@ -77,8 +77,8 @@ def find_python(version):
 
 
 @functools.cache
-def install_client(commands, folders):
-    home = folders.mktemp("client")
+def install_client(commands, temp):
+    (home := temp / "client-alone").mkdir(exist_ok=True)
 
     def install(version, command):
         run(find_python(version), "-m", "venv", "--without-pip", version, cwd=home)
@@ -96,7 +96,7 @@ def client_alone(tmp_path_factory):
     """The manual's two commands: the first on Python 3.12, and the one with ZooKeeper on the oldest."""
     test = "tests/release/test_packaging.py::test_the_client_alone_makes_every_kind_of_call"
     (commands,) = blocks_run_by("client/python/README.md", test)
-    return install_client(commands, tmp_path_factory)
+    return install_client(commands, tmp_path_factory.getbasetemp())
 
 
 @pytest.mark.parametrize("version", ["3.10", "3.12"])
