@@ -23,10 +23,12 @@ NAMES = """
 """
 TYPED = """
 import { Client, FakeClient, type ClientOptions } from "snowflaked-client";
+import type { FollowedRing, FollowOptions } from "snowflaked-client";
 
 const options: ClientOptions = { servers: ["localhost:7609"], useragent: "typed", logger: console };
 const clients: Client[] = [new Client(options), new FakeClient(options)];
 void clients[0].getId().then((id: bigint) => console.log(String(id)));
+const follow: FollowOptions = { onChange: (ring: FollowedRing) => ring.lookup("key").length };
 // @ts-expect-error An ID is no number.
 const rounded: Promise<number> = clients[1].getId();
 """
@@ -105,8 +107,9 @@ def test_the_installed_package_works_from_each_kind_of_module_and_as_its_readme_
 
     outputs = [node(write("readme.mjs", block)) for block in blocks("js")]
     assert len(outputs) + 1 == README.count("```") / 2
-    first_use, limited, rounding, hooks, fake = outputs
+    first_use, following, limited, rounding, hooks, fake = outputs
     assert int(first_use.split("n ")[0]) > ids[-1]
+    assert following == f"{server.address}\n"
     assert re.fullmatch(r"Try again in [1-9]\d* ms\n", limited)
     assert re.fullmatch(rf"get_id {server.address} [\d.]+ ok\n", hooks)
     assert (rounding + fake).splitlines() == re.findall(r"// prints (.+)", README)

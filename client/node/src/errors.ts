@@ -49,7 +49,7 @@ export class RateLimitedError extends SnowflakedError {
   }
 }
 
-/** There is no ring of that name. */
+/** There is no ring or counter of that name. */
 export class NotFoundError extends SnowflakedError {
   override name = "NotFoundError";
 }
@@ -69,7 +69,7 @@ export class TlsError extends SnowflakedError {
   override name = "TlsError";
 }
 
-/** The server does not have this call. */
+/** The server does not have this call, or its ring has a key hash that this library does not know. */
 export class UnsupportedCallError extends SnowflakedError {
   override name = "UnsupportedCallError";
 }
@@ -79,12 +79,12 @@ export class ServerError extends SnowflakedError {
   override name = "ServerError";
 }
 
-/** Two servers hold the same datacenter and worker ID, or differ in layout, so they could repeat an ID. */
+/** Two servers could repeat an ID or a number: they share a slot, differ in layout, or are not in one cluster. */
 export class ServerMismatchError extends SnowflakedError {
   override name = "ServerMismatchError";
 }
 
-/** The client was closed before the call was answered. */
+/** The client was closed before the call was answered, or a followed ring is closed. */
 export class ClientClosedError extends SnowflakedError {
   override name = "ClientClosedError";
 

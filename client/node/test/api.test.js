@@ -74,6 +74,9 @@ test("the client and the fake reject the same bad arguments", async () => {
       client.getIds(0),
       client.getIds(1.5),
       client.getIds(10_001),
+      client.getCounterId(42),
+      client.getCounterIds("c", 0),
+      client.followRing("r", { onChange: "log" }),
       client.lookup("r", 42),
       client.lookup("r", "\ud83d"),
       client.lookupMany("r", "key"),
@@ -90,6 +93,22 @@ test("fakes give rising IDs of the present time", async () => {
   ids.push(await new FakeClient().getId());
   assert.ok(ids.every((id, index) => index === 0 || id > ids[index - 1]));
   assert.ok(since <= decode(ids[0]).timestampMs && decode(ids[0]).timestampMs <= Date.now());
+});
+
+test("a fake has counters, and rings to follow", async () => {
+  const fake = new FakeClient({ counters: { c: 1000 }, rings: { r: ["a"] } });
+  assert.deepEqual([await fake.getCounterId("c"), await fake.getCounterIds("c", 2)], [1000n, [1001n, 1002n]]);
+  await assert.rejects(fake.getCounterId("other"), library.NotFoundError);
+  const seen = [];
+  const ring = await fake.followRing("r", { onChange: ({ version, nodes }) => seen.push([version, nodes]) });
+  fake.setRing("r", ["c", "b"]);
+  assert.deepEqual(ring.lookupReplicas("k", 9), await fake.lookupReplicas("r", "k", 9));
+  fake.setRing("r", []);
+  assert.equal(ring.lookupMany(Array(10_001).fill("k")).length, 10_001);
+  ring.close();
+  fake.setRing("r", ["d"]);
+  assert.deepEqual(seen, [[2, ["b", "c"]]]);
+  assert.throws(() => ring.lookup("k"), library.ClientClosedError);
 });
 
 test("a fake's lookups agree with each other, and it fails on request", async () => {

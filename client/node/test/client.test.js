@@ -8,6 +8,7 @@ const { test } = require("node:test");
 const { setTimeout: sleep } = require("node:timers/promises");
 const library = require("snowflaked-client");
 const { Budget, now } = require("../dist/failover/budget");
+const { Counters } = require("../dist/failover/counters");
 const { Merger } = require("../dist/failover/merging");
 const { Peer, until } = require("./peer");
 
@@ -156,6 +157,103 @@ test("a clash behind one balancer is found, and stops prefetched IDs too", async
   await assert.rejects(client.getIds(1), library.ServerMismatchError);
   await assert.rejects(client.getId(), library.ServerMismatchError);
   assert.deepEqual(peers[1].batches, []);
+});
+
+for (const [what, take] of Object.entries({
+  IDs: (client) => client.getId(),
+  numbers: (client) => client.getCounterId("c"),
+})) {
+  test(`a server that turns ready just after describe is judged before its ${what} are used`, async (t) => {
+    const peers = [await Peer.start(t), await Peer.start(t)];
+    for (const peer of peers) {
+      peer.ready = false;
+      peer.reply = (socket, frame) => {
+        peer.ready = true;
+        socket.write(frame);
+      };
+    }
+    const client = peers[0].client({ servers: peers.map((peer) => peer.address) });
+    assert.equal(await take(client), 1n);
+    await assert.rejects(take(client), library.ServerMismatchError);
+  });
+
+  test(`${what} that were held up while their server was replaced are not used`, async (t) => {
+    const peers = [await Peer.start(t), await Peer.start(t)];
+    const releases = peers.map(hold);
+    const client = peers[0].client({ servers: peers.map((peer) => peer.address) });
+    const late = take(client);
+    await until(() => peers.some((peer) => peer.batches.length > 0));
+    const old = peers.findIndex((peer) => peer.batches.length > 0);
+    peers[old].stopListening();
+    releases[1 - old]();
+    assert.equal(await take(client), 1n);
+    releases[old]();
+    await assert.rejects(late, library.ServerMismatchError);
+  });
+}
+
+test("servers of one cluster share a counter, and those of two do not", async (t) => {
+  const peers = [await Peer.start(t), await Peer.start(t)];
+  const askBoth = (...clusters) => {
+    for (const [index, peer] of peers.entries()) peer.clusterId = clusters[index];
+    const client = peers[0].client({ servers: peers.map((peer) => peer.address) });
+    return client.getCounterId("c").then(() => client.getCounterId("c"));
+  };
+  await askBoth("x", "x");
+  assert.deepEqual([peers[0].batches, peers[1].batches], [[1], [1]]);
+  await assert.rejects(askBoth("x", "y"), /not in one cluster/);
+});
+
+test("nothing is kept of a counter once its calls have ended", async () => {
+  const counts = [];
+  const call = (request) =>
+    request.send({
+      get_counter_ids(useragent, counter, count) {
+        counts.push(count);
+        if (count > 2) throw new library.InvalidRequestError("too many", 2);
+        return times(count, () => ({ buffer: Buffer.alloc(8), offset: 0 }));
+      },
+    });
+  const counters = new Counters({ useragent: "test", timeoutMs: 30_000 }, { call });
+  for (let round = 0; round < 2; round++) {
+    await Promise.all(times(7, () => counters.next("c")));
+    await new Promise(setImmediate);
+    assert.deepEqual(counts.splice(0), [1, 1, 1, 1, 3, 2, 1]); // the limit of 2 is learned again
+  }
+});
+
+test("points that would misplace keys are refused", async (t) => {
+  const peer = await Peer.start(t);
+  const hex = (text) => Buffer.from(text, "hex");
+  for (peer.ring of [
+    { points: hex("ffffffff80000000") },
+    { points: hex("ffffffff") },
+    { points: hex("7fffffff7fffffff") },
+    { points: hex(""), owners: hex("") },
+    { nodes: [] },
+    { hash_tag: "{" },
+    { key_hash: null },
+  ]) {
+    await assert.rejects(peer.client().followRing("r"), /ProtocolError.*points cannot be used/);
+  }
+});
+
+test("a ring outlives a listener that fails, and closes with its client", async (t) => {
+  const peer = await Peer.start(t);
+  const warnings = [];
+  const client = peer.client({ logger: { warn: (line) => warnings.push(line) } });
+  const ring = await client.followRing("r", {
+    onChange: async ({ version }) => assert.fail(`at ${version}`),
+  });
+  assert.deepEqual([ring.lookup("123456789"), ring.lookup("")], ["b", "a"]);
+  for (const version of [2, 3]) {
+    peer.ring = { version };
+    await until(() => ring.version === version);
+  }
+  assert.match(warnings[0], /onChange threw .*at 2/);
+  assert.throws(() => ring.lookup("\ud83d"), library.InvalidRequestError);
+  await client.close();
+  assert.throws(() => ring.lookup("k"), library.ClientClosedError);
 });
 
 test("a hook or logger that throws fails no call", async (t) => {

@@ -4,6 +4,7 @@ import { inspect } from "node:util";
 import { InvalidRequestError } from "../errors.js";
 
 export const MAX_BATCH = 10_000;
+export const MAX_REPLICAS = 2 ** 31 - 1;
 
 /** A value for an error message: short, and on one line. */
 export function show(value: unknown): string {
@@ -34,13 +35,13 @@ export function checkText(name: string, value: unknown): string {
   return value;
 }
 
-export function checkKeys(keys: unknown): string[] {
+export function checkKeys(keys: unknown, most = MAX_BATCH): string[] {
   if (typeof keys !== "object" || keys === null || !(Symbol.iterator in keys)) {
     throw new InvalidRequestError(`keys must be an array or another iterable, not ${show(keys)}.`);
   }
   const checked: string[] = [];
   for (const key of keys as Iterable<unknown>) {
-    if (checked.push(checkText("Each key", key)) > MAX_BATCH) {
+    if (checked.push(checkText("Each key", key)) > most) {
       throw new InvalidRequestError("One call takes at most 10,000 keys. Split them.", MAX_BATCH);
     }
   }

@@ -49,7 +49,7 @@ export interface ClientOptions {
   tls?: boolean | ConnectionOptions | undefined;
   /** Called after each attempt, for metrics and traces. What it throws is logged, and fails no call. */
   onAttempt?: ((attempt: Attempt) => void) | undefined;
-  /** Hears of failovers, at most once a second. By default nothing is logged. */
+  /** Hears of failovers and of rings that cannot be read, at most once a second. By default nothing is logged. */
   logger?: Logger | undefined;
 }
 

@@ -6,13 +6,15 @@ import * as errors from "../errors.js";
 import type * as idl from "../gen-node/snowflake_types.js";
 import { show } from "./arguments.js";
 
-/** What decides whether a server can repeat another's IDs. */
+/** What decides whether a server can repeat another's IDs or numbers. */
 export interface Identity {
   /** As the server advertises it. */
   readonly address: string;
   readonly layout: string;
   /** DATACENTER-WORKER, if it is ready. */
   readonly slot: string | undefined;
+  /** Absent on a standalone server, and on one that has yet to join. */
+  readonly cluster: string | undefined;
 }
 
 /** As a number, an Int64 as large as an ID is Infinity. Its eight bytes are exact. */
@@ -35,6 +37,7 @@ export function readIdentity({ address, layout, ready, ...info }: idl.ServerInfo
     address,
     layout: `epoch ${toBigInt(layout.epoch_ms)} with ${bits} bits`,
     slot: ready ? `${info.datacenter_id}-${String(info.worker_id)}` : undefined,
+    cluster: info.cluster_id ?? undefined,
   };
 }
 

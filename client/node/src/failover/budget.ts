@@ -68,6 +68,27 @@ export class Budget {
   }
 }
 
+/** Runs a call on this budget. The signal cancels it, and it then rejects with the signal's reason. */
+export async function cancellable<T>(
+  budget: Budget,
+  signal: AbortSignal | undefined,
+  call: (budget: Budget) => Promise<T>,
+): Promise<T> {
+  if (!signal) return call(budget);
+  signal.throwIfAborted();
+  const stopListening = onAbort(signal, (cause) => {
+    budget.cancel(new Error("its caller gave up", { cause }));
+  });
+  try {
+    return await call(budget);
+  } catch (error) {
+    signal.throwIfAborted();
+    throw error;
+  } finally {
+    stopListening();
+  }
+}
+
 /** Calls `ring` at that time, and never before. Returns a function that stops it. */
 export function alarm(at: number, ring: () => void, background = false): () => void {
   let timer: NodeJS.Timeout;

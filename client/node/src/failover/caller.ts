@@ -1,9 +1,10 @@
 // Runs a call to completion: attempts, failover and the deadline. docs/failover.md has the rules.
 
-import { type Call, listServers } from "../api/calls.js";
+import { type Call, listServers, type Takes } from "../api/calls.js";
 import type { Settings } from "../api/options.js";
 import { ClientClosedError, UnsupportedCallError } from "../errors.js";
-import { Budget, now } from "./budget.js";
+import { Budget, cancellable, now } from "./budget.js";
+import { CLASH_RULES } from "./clashes.js";
 import { Discovery } from "./discovery.js";
 import { Failures, finalError, isFault, isRefusal, report } from "./failures.js";
 import { Hooks } from "./hooks.js";
@@ -20,16 +21,15 @@ const CANCELLED_IS_TIMEOUT_MS = 100;
 /** What a call does on a connection, and how it fails over. */
 interface Job<T> {
   readonly name: string;
-  /** Calls for IDs go only to servers that do not clash, and wait for one that will soon be ready. */
-  readonly takesIds: boolean;
+  readonly takes: Takes | undefined;
   run(connection: Connection, until: number): Promise<T>;
 }
 
 export class Caller {
+  readonly hooks: Hooks;
   readonly #settings: Settings;
   readonly #servers: Servers;
-  readonly #hooks: Hooks;
-  readonly #guard: MismatchGuard;
+  readonly #guards: Readonly<Record<Takes, MismatchGuard>>;
   readonly #discovery: Discovery | undefined;
   readonly #running = new Set<Budget>();
   #outage: Outage | undefined;
@@ -40,21 +40,29 @@ export class Caller {
   constructor(settings: Settings, newPool: PoolFactory) {
     this.#settings = settings;
     this.#servers = new Servers(settings.servers, newPool);
-    this.#hooks = new Hooks(settings);
+    this.hooks = new Hooks(settings);
     const recheckMs = (settings.attemptTimeoutMs ?? settings.timeoutMs / 5) / 2;
-    this.#guard = new MismatchGuard((work) => this.#inBackground(recheckMs, work));
+    const guard = (takes: Takes) =>
+      new MismatchGuard(CLASH_RULES[takes], (work) => this.#inBackground(recheckMs, work));
+    this.#guards = { ids: guard("ids"), numbers: guard("numbers") };
     this.#discovery = settings.discover ? new Discovery(this.#servers, () => this.#listServers()) : undefined;
   }
 
   /** Whether IDs that were fetched earlier may still be given out. */
   get mayIssue(): boolean {
-    return !this.#closed && !this.#guard.tripped;
+    return !this.#closed && !this.#guards.ids.tripped;
   }
 
   /** Returns the first answer from any server, or throws by the deadline. */
   call<T>(call: Call<T>, budget: Budget): Promise<T> {
     const run = (connection: Connection, until: number) => connection.call(call, budget, until);
-    return this.#failOver({ name: call.name, takesIds: false, run }, budget);
+    return this.#failOver({ name: call.name, takes: call.takes, run }, budget);
+  }
+
+  /** As `call`, for one that no caller waits for. It does not keep the process alive. */
+  callInBackground<T>(call: Call<T>, signal?: AbortSignal): Promise<T> {
+    const budget = new Budget(now() + this.#settings.timeoutMs, true);
+    return cancellable(budget, signal, () => this.call(call, budget));
   }
 
   /** As `call`, for IDs. If there is a `floor`, they are above it. */
@@ -63,7 +71,7 @@ export class Caller {
       floor === undefined
         ? connection.call(call, budget, until)
         : idsAbove(floor, () => connection.call(call, budget, until), budget);
-    return this.#failOver({ name: call.name, takesIds: true, run }, budget);
+    return this.#failOver({ name: call.name, takes: call.takes, run }, budget);
   }
 
   /** The error for a caller whose time ran out while it shared a request with others. */
@@ -84,6 +92,7 @@ export class Caller {
   }
 
   async #failOver<T>(job: Job<T>, budget: Budget): Promise<T> {
+    const guard = job.takes && this.#guards[job.takes];
     let failures: Failures | undefined;
     let probed: Outage | undefined;
     this.#running.add(budget);
@@ -91,7 +100,7 @@ export class Caller {
       for (;;) {
         if (this.#closed) throw new ClientClosedError();
         if (budget.cancelled) throw budget.cancelled;
-        if (job.takesIds && this.#guard.tripped) await this.#checkMismatch(budget);
+        if (guard?.tripped) await this.#checkMismatch(guard, budget);
         const startedAt = now();
         if (startedAt >= budget.deadline) throw this.#giveUp(failures);
 
@@ -116,7 +125,7 @@ export class Caller {
           this.#succeeded(job, server, startedAt, failures);
           return answer;
         } catch (error) {
-          failures ??= new Failures(job.takesIds ? budget.deadline : 0);
+          failures ??= new Failures(job.takes ? budget.deadline : 0);
           if (!this.#failed(job, server, startedAt, failures, error as Error, budget)) throw error;
         }
       }
@@ -129,12 +138,13 @@ export class Caller {
   #choose(job: Job<unknown>, failures: Failures | undefined, time: number): Server | undefined {
     const due = failures?.due(this.#servers.all, time) ?? this.#servers.all;
     if (due.length === 0) return undefined;
-    if (!job.takesIds || !this.#settings.ordered) return this.#servers.choose(due, time);
+    if (job.takes !== "ids" || !this.#settings.ordered) return this.#servers.choose(due, time);
     return (this.#stay = this.#servers.choose(due, time, this.#stay));
   }
 
   async #attempt<T>(job: Job<T>, server: Server, budget: Budget): Promise<T> {
     const { pool } = server;
+    const guard = job.takes && this.#guards[job.takes];
     let connection: Connection | undefined;
     let entered = false;
     server.inFlight++;
@@ -148,12 +158,17 @@ export class Caller {
         const reused = connection !== undefined;
         try {
           connection ??= await pool.connect(budget, until);
-          if (job.takesIds && !this.#guard.admits(connection)) {
-            await this.#guard.admit(server, connection, budget, until);
+          if (guard && !guard.admits(connection)) {
+            await guard.admit("before", server, connection, budget, until);
             // It may have waited for another server, so this one keeps at least half an attempt.
             until = Math.max(until, (now() + this.#attemptEnd(budget)) / 2);
           }
-          return await job.run(connection, until);
+          const answer = await job.run(connection, until);
+          if (guard && !guard.admits(connection)) {
+            until = this.#attemptEnd(budget);
+            await guard.admit("after", server, connection, budget, until);
+          }
+          return answer;
         } catch (error) {
           if (!(error instanceof NoAnswerError) && !isRefusal(error)) throw error;
           // Behind a balancer, only a new connection can reach another server. If this one worked before, the
@@ -183,9 +198,9 @@ export class Caller {
   #succeeded(job: Job<unknown>, server: Server, startedAt: number, failures: Failures | undefined): void {
     server.recovered();
     this.#outage = undefined;
-    this.#hooks.attempted(job.name, server, startedAt);
+    this.hooks.attempted(job.name, server, startedAt);
     if (failures) {
-      this.#hooks.warn(() => `${job.name} failed over to ${server.address.text}. ${report(failures.errors)}`);
+      this.hooks.warn(() => `${job.name} failed over to ${server.address.text}. ${report(failures.errors)}`);
     }
   }
 
@@ -200,7 +215,7 @@ export class Caller {
   ): boolean {
     const time = now();
     const tookMs = time - startedAt;
-    this.#hooks.attempted(job.name, server, startedAt, error);
+    this.hooks.attempted(job.name, server, startedAt, error);
     if (budget.cancelled) {
       if (tookMs >= CANCELLED_IS_FAILURE_MS) {
         const silence = new NoAnswerError("timeout", "no answer before its caller gave up");
@@ -232,17 +247,17 @@ export class Caller {
     return failures ? finalError(failures.errors, this.#settings.timeoutMs) : this.overdue();
   }
 
-  async #checkMismatch(budget: Budget): Promise<void> {
-    await this.#guard.check(budget).catch((error: unknown) => {
+  async #checkMismatch(guard: MismatchGuard, budget: Budget): Promise<void> {
+    await guard.check(budget).catch((error: unknown) => {
       throw error instanceof NoAnswerError ? this.overdue() : error;
     });
   }
 
   async #listServers(): Promise<string[]> {
     try {
-      return await this.call(listServers, new Budget(now() + this.#settings.timeoutMs, true));
+      return await this.callInBackground(listServers);
     } catch (error) {
-      if (!this.#closed) this.#hooks.warn(() => `could not read the list of servers. ${String(error)}`);
+      if (!this.#closed) this.hooks.warn(() => `could not read the list of servers. ${String(error)}`);
       throw error;
     }
   }

@@ -30,7 +30,10 @@ const LASTING = [
     "Check that the server uses TLS, that its certificate is for that host name and from a CA that the" +
       " client trusts, and whether it wants a client certificate.",
   ],
-  [UnsupportedCallError, "A 2010 Snowflake server only gives single IDs: call a snowflaked server."],
+  [
+    UnsupportedCallError,
+    "Upgrade the server or this library, whichever is older. A 2010 Snowflake server only gives single IDs.",
+  ],
   [ServerError, "See the server's log."],
 ] as const;
 

@@ -2,11 +2,9 @@ import { type Call, getId, getIds } from "../api/calls.js";
 import type { Settings } from "../api/options.js";
 import { type Budget, now } from "./budget.js";
 import type { Caller } from "./caller.js";
-import { BatchSizer, type Source } from "./merging.js";
+import { BatchSizer, MAX_IN_FLIGHT, type Source } from "./merging.js";
 import { Order } from "./order.js";
 import { Stock } from "./prefetch.js";
-
-const MAX_IN_FLIGHT = 4;
 
 /** Every ID passes through here on its way to a caller, which is what keeps prefetch and order consistent. */
 export class IdSource implements Source<bigint> {

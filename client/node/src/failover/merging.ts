@@ -4,6 +4,7 @@ import { MAX_BATCH } from "../api/arguments.js";
 import { InvalidRequestError, RateLimitedError, UnsupportedCallError } from "../errors.js";
 import { alarm, Budget, now, onAbort } from "./budget.js";
 
+export const MAX_IN_FLIGHT = 4;
 const REMEMBER_MAX_COUNT_MS = 60_000; // a quota can be raised
 
 /** Where a Merger's values come from. */
@@ -16,6 +17,8 @@ export interface Source<T> {
   fetch(count: number, budget: Budget): Promise<T[]>;
   /** The error for a caller whose time has run out. */
   overdue(): Error;
+  /** Hears that the last request has ended, and that no caller waits. */
+  idle?(): void;
 }
 
 interface Waiter<T> {
@@ -116,6 +119,7 @@ export class Merger<T> {
   readonly #finished = () => {
     this.#inFlight--;
     this.#dispatch();
+    if (this.#inFlight === 0) this.#source.idle?.();
   };
 
   /** Fails each caller at its own deadline, but for the youngest, which gets the request's own error. */

@@ -1,9 +1,10 @@
-// Finds servers that could repeat each other's IDs.
+// Finds servers that could repeat each other's IDs or numbers.
 
 import { describe } from "../api/calls.js";
 import type { Identity } from "../api/replies.js";
 import { ServerMismatchError, UnsupportedCallError } from "../errors.js";
 import { type Budget, now } from "./budget.js";
+import type { ClashRule } from "./clashes.js";
 import type { Server } from "./servers.js";
 import type { Connection } from "./transport.js";
 
@@ -26,11 +27,13 @@ type Background = (work: (budget: Budget) => Promise<void>) => Promise<void>;
 export class MismatchGuard {
   readonly #claims = new Map<string, Claim>();
   readonly #admitted = new WeakMap<Connection, Pick<Claim, "current">>();
+  readonly #rule: ClashRule;
   readonly #background: Background;
   #clashing: readonly [Claim, Claim] | undefined;
   #recheckAt = 0;
 
-  constructor(background: Background) {
+  constructor(rule: ClashRule, background: Background) {
+    this.#rule = rule;
     this.#background = background;
   }
 
@@ -40,25 +43,42 @@ export class MismatchGuard {
   }
 
   admits(connection: Connection): boolean {
-    return this.#admitted.get(connection)?.current ?? false;
+    return !this.#clashing && (this.#admitted.get(connection)?.current ?? false);
   }
 
-  /** Asks who is at the other end, and throws a ServerMismatchError if it clashes with another server. */
-  async admit(server: Server, connection: Connection, budget: Budget, until: number): Promise<void> {
-    let claim: Claim;
-    try {
-      claim = this.#record(server, await connection.call(describe, budget, until));
-    } catch (error) {
-      if (!(error instanceof UnsupportedCallError)) throw error;
-      this.#admitted.set(connection, { current: true }); // a 2010 server cannot say
+  /**
+   * Asks who is at the other end, and throws a ServerMismatchError if it clashes with another server.
+   *
+   * What a connection gives counts only if it is admitted after the reply as well as before the request. In
+   * between, its server may have become ready, or been taken for gone and replaced by one that clashes with it.
+   */
+  async admit(
+    stage: "before" | "after",
+    server: Server,
+    connection: Connection,
+    budget: Budget,
+    until: number,
+  ): Promise<void> {
+    for (;;) {
+      this.#throwIfClashing();
+      let identity: Identity;
+      try {
+        identity = await connection.call(describe, budget, until);
+      } catch (error) {
+        if (!(error instanceof UnsupportedCallError)) throw error;
+        this.#admitted.set(connection, { current: true }); // a 2010 server cannot say
+        return;
+      }
+      const settled = this.#rule.settled(identity);
+      if (!settled && stage === "before" && !this.#rule.judgesEarly) return;
+      const claim = this.#record(server, identity);
+      const rivals = this.#rivals(claim);
+      if (rivals.length > 0) await this.#recheck(rivals, budget); // they may have been replaced
+      if (!claim.current) continue; // and so may this one, meanwhile
+      this.#judge(claim);
+      if (settled) this.#admitted.set(connection, claim);
       return;
     }
-    const rivals = this.#rivals(claim);
-    if (rivals.length > 0) {
-      await this.#recheck(rivals, budget); // they may have been replaced
-      this.#judge(claim);
-    }
-    if (claim.slot !== undefined) this.#admitted.set(connection, claim);
   }
 
   /** Throws a ServerMismatchError, unless the two servers no longer clash. It asks them once a second. */
@@ -67,21 +87,28 @@ export class MismatchGuard {
       this.#recheckAt = now() + RECHECK_MS;
       await this.#recheck(this.#clashing, budget);
     }
-    if (this.#clashing?.every((claim) => claim.current)) throw mismatch(...this.#clashing);
-    this.#clashing = undefined;
+    this.#throwIfClashing();
   }
 
   #judge(claim: Claim): void {
-    const [rival] = claim.current ? this.#rivals(claim) : [];
-    if (!rival) return;
-    this.#clashing = [rival, claim];
-    this.#recheckAt = now() + RECHECK_MS;
-    throw mismatch(rival, claim);
+    const [rival] = this.#rivals(claim);
+    if (rival) {
+      this.#clashing = [rival, claim];
+      this.#recheckAt = now() + RECHECK_MS;
+    }
+    this.#throwIfClashing();
+  }
+
+  #throwIfClashing(): void {
+    if (this.#clashing?.every((claim) => claim.current)) {
+      const [a, b] = this.#clashing;
+      throw new ServerMismatchError(`${nameOf(a)} and ${nameOf(b)} ${String(this.#rule.reason(a, b))}`);
+    }
+    this.#clashing = undefined;
   }
 
   #rivals(claim: Claim): Claim[] {
-    const sharesSlot = ({ slot, address }: Claim) => slot && slot === claim.slot && address !== claim.address;
-    return [...this.#claims.values()].filter((other) => other.layout !== claim.layout || sharesSlot(other));
+    return [...this.#claims.values()].filter((other) => this.#rule.reason(other, claim) !== undefined);
   }
 
   #recheck(claims: readonly Claim[], budget: Budget): Promise<unknown> {
@@ -102,7 +129,9 @@ export class MismatchGuard {
       const connection = await claim.server.pool.connect(budget, budget.deadline);
       try {
         const identity = await connection.call(describe, budget, budget.deadline);
-        if (this.#record(claim.server, identity).address === claim.address) return;
+        if (identity.address !== claim.address) continue;
+        this.#record(claim.server, identity);
+        return;
       } finally {
         connection.close();
       }
@@ -113,7 +142,8 @@ export class MismatchGuard {
   #record(server: Server, identity: Identity): Claim {
     const claim: Claim = { ...identity, server, current: true };
     const known = this.#claims.get(keyOf(claim));
-    if (known?.layout === claim.layout && known.slot === claim.slot) return known;
+    if (known?.layout === claim.layout && known.slot === claim.slot && known.cluster === claim.cluster)
+      return known;
     const [oldest] = this.#claims.size >= MAX_CLAIMS ? this.#claims.values() : [];
     const replaced = known ?? oldest;
     if (replaced) this.#forget(replaced);
@@ -131,14 +161,6 @@ function keyOf(claim: Claim): string {
   return `${claim.server.address.text} ${claim.address}`;
 }
 
-function mismatch(a: Claim, b: Claim): ServerMismatchError {
-  const name = ({ server: { address: via }, address }: Claim) =>
-    via.text === address ? address : `${address} (at ${via.text})`;
-  return new ServerMismatchError(
-    a.layout === b.layout
-      ? `${name(a)} and ${name(b)} both hold the slot ${String(a.slot)}, so they can issue the same ID. Stop one, and` +
-          " give it another --worker-id or use --zookeeper."
-      : `${name(a)} has the layout ${a.layout}, but ${name(b)} has ${b.layout}, so they can issue the same` +
-          " ID. Give the client only servers of one layout.",
-  );
+function nameOf({ server: { address: via }, address }: Claim): string {
+  return via.text === address ? address : `${address} (at ${via.text})`;
 }

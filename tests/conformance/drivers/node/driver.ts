@@ -6,7 +6,14 @@ import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { createInterface } from "node:readline";
 import { setTimeout as sleep } from "node:timers/promises";
-import { bounds, Client, type ClientOptions, decode, SnowflakedError } from "snowflaked-client";
+import {
+  bounds,
+  Client,
+  type ClientOptions,
+  decode,
+  type FollowedRing,
+  SnowflakedError,
+} from "snowflaked-client";
 import * as thrift from "thrift";
 import { Client as Stub } from "../dist/gen-node/Snowflaked.js";
 
@@ -16,6 +23,8 @@ const KEEP_THEIR_SUFFIX = ["InvalidUserAgentError", "ProtocolError", "ServerErro
 const given = new Map(process.argv.slice(2).map((word) => word.split(/=(.*)/s, 2) as [string, string]));
 const useragent = given.get("useragent") ?? "driver";
 const attempts: string[] = [];
+const rings = new Map<string, FollowedRing>();
+const changes = new Map<string, number>();
 
 function options(): ClientOptions {
   const number = (name: string) => (given.has(name) ? Number(given.get(name)) : undefined);
@@ -93,6 +102,12 @@ async function stubRate(ms: number): Promise<number> {
   }
 }
 
+function followed(name: string): FollowedRing {
+  const ring = rings.get(name);
+  if (!ring) throw new Error(`${name} is not followed`);
+  return ring;
+}
+
 async function run(client: Client, command: string, words: string[]): Promise<unknown[]> {
   const [first = "", second = "", third = ""] = words;
   switch (command) {
@@ -108,6 +123,24 @@ async function run(client: Client, command: string, words: string[]): Promise<un
       return client.lookupMany(first, words.slice(1));
     case "replicas":
       return client.lookupReplicas(first, second, Number(third));
+    case "counter_id":
+      return [await client.getCounterId(first)];
+    case "counter_ids":
+      return client.getCounterIds(first, Number(second));
+    case "follow": {
+      const onChange = () => changes.set(first, (changes.get(first) ?? 0) + 1);
+      rings.set(first, await client.followRing(first, { onChange }));
+      return [];
+    }
+    case "unfollow":
+      followed(first).close();
+      return [];
+    case "local":
+      return followed(first).lookupMany(words.slice(1));
+    case "local_replicas":
+      return followed(first).lookupReplicas(second, Number(third));
+    case "changes":
+      return [changes.get(first) ?? 0];
     case "decode": {
       const { timestampMs, datacenterId, workerId, sequence } = decode(first);
       return [timestampMs, datacenterId, workerId, sequence];
