@@ -10,6 +10,7 @@ from kazoo.client import KazooClient
 from thriftpy2.rpc import make_client
 from thriftpy2.transport import TFramedTransportFactory
 
+from harness.haproxy import HAProxy
 from harness.proxy import Proxy
 from harness.server import SNOWFLAKED, Server, clean_environment
 from harness.zookeeper import ZooKeeper
@@ -95,6 +96,14 @@ def link(zookeeper):
     proxy = Proxy(zookeeper.port)
     yield proxy
     proxy.close()
+
+
+@pytest.fixture
+def haproxy(tmp_path):
+    """Not yet started."""
+    process = HAProxy(tmp_path)
+    yield process
+    process.kill()
 
 
 @pytest.fixture(scope="session")

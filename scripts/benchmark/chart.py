@@ -9,7 +9,8 @@ WIDTH, LABELS, BARS, LINE = 720, 110, 490, 26
 
 def chart(panels: Mapping[str, Mapping[str, float]]) -> str:
     """An SVG with a group of bars for each load, each group on its own scale. The first bar is ours."""
-    shapes, y = [], 8
+    heading = "IDs or increments a second from one server, on two shared cores. Longer is better."
+    shapes, y = [f'<text x="12" y="24" font-size="16">{heading}</text>'], 40
     for title, rates in panels.items():
         shapes.append(f'<text x="12" y="{y + 18}" font-weight="bold">{title}</text>')
         for place, (name, per_s) in enumerate(rates.items()):

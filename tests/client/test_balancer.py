@@ -7,16 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from client.conftest import OnLoop
-from harness.haproxy import HAProxy
 from harness.processes import wait_for
 from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
-
-
-@pytest.fixture
-def haproxy(tmp_path):
-    process = HAProxy(tmp_path)
-    yield process
-    process.kill()
 
 
 def worker(id):

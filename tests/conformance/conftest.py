@@ -5,7 +5,6 @@ import uuid
 import pytest
 
 from harness.driver import LIBRARIES, Driver, driver_command
-from harness.haproxy import HAProxy
 from harness.processes import free_port
 from harness.relay import Relay
 from harness.server import Server
@@ -97,10 +96,3 @@ def new_relay():
 def relay(new_relay, trio):
     """In front of worker 1."""
     return new_relay(trio[0])
-
-
-@pytest.fixture
-def haproxy(tmp_path):
-    process = HAProxy(tmp_path)
-    yield process
-    process.kill()
