@@ -19,7 +19,7 @@ class HAProxy(Process):
 
     def start(self, pair: Sequence[Server], *, checks: bool = True) -> Self:
         """Without `checks`, it is as a Kubernetes Service is until its much slower probe fails."""
-        text = (ROOT / "docs/deploy/haproxy.cfg").read_text()
+        text = (ROOT / "server/deploy/haproxy.cfg").read_text()
         text = text.replace("bind 127.0.0.1:7609", f"bind {self.address}")
         for number, server in enumerate(pair, 1):
             text = text.replace(

@@ -22,7 +22,7 @@ from snowflaked.config.secrets import ADMIN_TOKEN_VARIABLE, ZOOKEEPER_AUTH_VARIA
 from snowflaked.config.settings import Settings, load_settings, variable
 from snowflaked_client import Client
 
-DEPLOY = ROOT / "docs/deploy"
+DEPLOY = ROOT / "server/deploy"
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())
 VARIABLES = {variable(each.name) for each in fields(Settings)} | {
     ADMIN_TOKEN_VARIABLE,

@@ -1,4 +1,4 @@
-"""The files in docs/deploy and the metric reference, against a real Prometheus that scrapes real servers."""
+"""The monitoring files and the metric reference, against a real Prometheus that scrapes real servers."""
 
 import contextlib
 import http.client
@@ -21,7 +21,7 @@ from harness.server import Server
 from snowflaked_client import Client
 from snowflaked_client.errors import InvalidRequest, InvalidSystemClock
 
-DEPLOY = ROOT / "docs/deploy"
+DEPLOY = ROOT / "server/deploy"
 ALERTS = {
     rule["alert"]: rule
     for group in yaml.safe_load((DEPLOY / "alerts.yml").read_text())["groups"]

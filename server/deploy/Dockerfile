@@ -1,4 +1,4 @@
-# From the root of a checkout: docker build -f docs/deploy/Dockerfile -t snowflaked:1.1.0 .
+# From the root of a checkout: docker build -f server/deploy/Dockerfile -t snowflaked:1.1.0 .
 # In a cluster, give --cluster-id after the first start. See docs/deployment.md.
 
 # The full image has compilers, for a platform on which a dependency has no wheel.
@@ -7,7 +7,7 @@ WORKDIR /src
 COPY pyproject.toml requirements.lock README.md ./
 COPY idl idl
 COPY client/python client/python
-COPY server server
+COPY server/snowflaked server/snowflaked
 RUN python -m venv /opt/snowflaked \
  && /opt/snowflaked/bin/pip install --no-cache-dir --constraint requirements.lock .
 
