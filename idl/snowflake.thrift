@@ -98,6 +98,31 @@ struct ServerInfo {
   10: optional string warning
 }
 
+/** What a server found wrong with itself, and what to do. New kinds may be added. */
+struct HealthProblem { 1: string kind, 2: string message, 3: string fix }
+
+struct HealthValue { 1: string name, 2: string value }
+
+/** What `snowflaked health` and the status page ask of each server. */
+struct ServerHealth {
+  1: ServerInfo info
+  /** A random number that names this process. */
+  2: i64 run
+  /** Over about ten seconds. */
+  3: i64 ids_per_s
+  4: list<HealthProblem> problems
+  /** The settings that must be equal across a cluster, by flag. */
+  5: list<HealthValue> settings
+  /** A digest of each ring or, with over 32 rings, one of them all under the name "*". */
+  6: list<HealthValue> rings
+  /** These three are absent on a standalone server. */
+  7: optional i64 lease_left_ms
+  /** This clock minus the cluster's. Absent without ZooKeeper. */
+  8: optional i64 clock_skew_ms
+  /** Why the server has no connection to ZooKeeper. */
+  9: optional string zookeeper_problem
+}
+
 enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4, TWEMPROXY = 5, NGINX = 6 }
 
 struct RingNode {
@@ -272,6 +297,9 @@ service Snowflaked extends Snowflake {
 
   /** The server's version, layout, slot and readiness. */
   ServerInfo describe()
+
+  /** describe, with the lease, the rate and the server's own problems. */
+  ServerHealth read_health()
 
   /** The node that owns a key. */
   string lookup(1: string ring, 2: string key) throws (

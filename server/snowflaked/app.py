@@ -15,6 +15,7 @@ from snowflaked.config.settings import Settings, unknown_variables
 from snowflaked.features.certificates import Certificates
 from snowflaked.features.counters import CounterFeature
 from snowflaked.features.feature import Feature, Process
+from snowflaked.features.health import HealthFeature
 from snowflaked.features.ids import IdFeature, new_issuer
 from snowflaked.features.leases import LeaseFeature, open_state
 from snowflaked.features.ledger import LedgerFeature
@@ -23,6 +24,7 @@ from snowflaked.features.quotas import QuotaFeature
 from snowflaked.features.rings import RingFeature
 from snowflaked.ids.status import ServerStatus
 from snowflaked.ops.banner import print_banner
+from snowflaked.ops.health.own import Parts
 from snowflaked.ops.logs import logging_to_stderr
 from snowflaked.rpc.fast.path import FastPath
 
@@ -70,8 +72,20 @@ class _App:
         leases.on_servers += [rings.service.set_servers, quotas.exchange.set_servers]
         counters = CounterFeature(process, leases.cluster, quotas.quotas)
         ids = IdFeature(status, quotas.quotas)
+        parts = Parts(
+            settings,
+            status,
+            ids.calls.describe,
+            leases.renewer,
+            leases.cluster,
+            ledger.ledger,
+            rings.service,
+            counters.counters,
+            certificates.validities,
+        )
+        health = HealthFeature(process, parts)
 
-        self._features: list[Feature] = [ids, leases, ledger, rings, quotas, counters, certificates]
+        self._features: list[Feature] = [ids, leases, ledger, rings, quotas, counters, certificates, health]
         self._fast_path = FastPath(ids.calls, rings.service.lookup, counters.calls.take_now)
 
     async def serve(self) -> None:

@@ -23,6 +23,7 @@ COMMANDS = {
     "serve": "serve:serve",
     "id": "ids:id_",
     "status": "ids:status",
+    "health": "health:health",
     "decode": "decode:decode",
     "bounds": "decode:bounds",
     "counter": "counter:counter",

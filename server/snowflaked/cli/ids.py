@@ -7,9 +7,9 @@ from dataclasses import asdict
 import click
 
 from snowflaked.base.errors import printable
-from snowflaked.base.times import format_time
+from snowflaked.base.times import format_duration, format_time
 from snowflaked.cli.options import Target, json_option, server_options, setting
-from snowflaked.cli.output import print_json
+from snowflaked.cli.output import print_json, warn
 from snowflaked.ids.layout import Layout
 from snowflaked_client.errors import InvalidRequest, RateLimited
 
@@ -48,7 +48,8 @@ def id_(count: int, useragent: str, target: Target) -> None:
 def status(as_json: bool, target: Target) -> None:
     """Show a server's version, slot, layout and readiness. Exits with 1 if it is not ready.
 
-    It also says whether JavaScript can hold the IDs as numbers, and until when.
+    It also says whether JavaScript can hold the IDs as numbers, and until when. Of several servers it shows
+    one, and warns of each that it cannot reach. `snowflaked health` shows them all.
     """
     with target.connect() as client:
         info = client.describe()
@@ -74,7 +75,20 @@ def status(as_json: bool, target: Target) -> None:
             lines["warning"] = info.warning
         for name, value in lines.items():
             click.echo(f"{name:<8} {printable(value)}")
+    _warn_of_outages(target)
     sys.exit(0 if info.ready else 1)
+
+
+def _warn_of_outages(target: Target) -> None:
+    from snowflaked.ops.health.outside import ask_servers
+
+    for report in ask_servers(target.addresses(), target.tls_context(), target.timeout_s):
+        server = report.server
+        if not server.answered:
+            warn(f"Cannot reach {server.address}: {server.reason}.")
+        elif report.zookeeper_problem:
+            left = format_duration(server.lease_left_ms or 0)
+            warn(f"{server.address} has {left} of its lease left. {report.zookeeper_problem}")
 
 
 def _end(ms: int) -> str:

@@ -15,6 +15,8 @@ from snowflaked.config.secrets import ADMIN_TOKEN_NAME, ADMIN_TOKEN_VARIABLE, re
 from snowflaked_client._common.address import parse_address
 
 if TYPE_CHECKING:
+    import ssl
+
     from snowflaked_client import Client
 
 Command = Callable[..., Any]
@@ -73,21 +75,29 @@ class Target:
         self, *, admin: bool = False, servers: Sequence[str] = (), useragent: str = "snowflaked-cli"
     ) -> "Client":
         """A client of `servers`, or else of --server. With `admin` it carries the admin token."""
-        from snowflaked.base.tls import client_context
         from snowflaked_client import Client
 
-        try:
-            addresses = [str(parse_address(server)) for server in servers or self.server.split(",")]
-        except ValueError as error:
-            raise UserError(f"--server: {error}") from None
-        secure = self.tls or self.tls_ca or self.tls_cert
         return Client(
-            addresses,
+            self.addresses(servers),
             useragent=useragent,
             timeout_s=self.timeout_s,
-            tls=client_context(self.tls_ca, self.tls_cert, self.tls_key) if secure else None,
+            tls=self.tls_context(),
             admin_token=self._admin_token() if admin else None,
         )
+
+    def addresses(self, servers: Sequence[str] = ()) -> list[str]:
+        """`servers`, or else those of --server, each as HOST:PORT."""
+        try:
+            return [str(parse_address(server)) for server in servers or self.server.split(",")]
+        except ValueError as error:
+            raise UserError(f"--server: {error}") from None
+
+    def tls_context(self) -> "ssl.SSLContext | None":
+        """The context that the TLS options ask for."""
+        from snowflaked.base.tls import client_context
+
+        secure = self.tls or self.tls_ca or self.tls_cert
+        return client_context(self.tls_ca, self.tls_cert, self.tls_key) if secure else None
 
     def _admin_token(self) -> str:
         token = read_secret(self.admin_token_file, ADMIN_TOKEN_VARIABLE)
@@ -120,6 +130,10 @@ _ADMIN = {
     "state_dir": state_dir_option,
 }
 server_options = bundle("target", _SERVER, Target)
+# For a command that finds the servers itself.
+call_options = bundle(
+    "target", {key: _SERVER[key] for key in _SERVER if key != "server"}, functools.partial(Target, "")
+)
 admin_options = bundle("target", _SERVER | _ADMIN, Target)
 
 

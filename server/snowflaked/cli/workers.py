@@ -5,10 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from snowflaked.base.errors import UserError
+from snowflaked.base.errors import UserError, printable
 from snowflaked.base.times import format_duration, wall_ms
 from snowflaked.cli.cluster import read_cluster, with_session, zookeeper_time
-from snowflaked.cli.options import json_option, setting, zookeeper_options
+from snowflaked.cli.options import Target, call_options, json_option, setting, zookeeper_options
 from snowflaked.cli.output import print_json, print_table, warn
 from snowflaked.ids.layout import Slot
 from snowflaked_client._common.zookeeper import ZooKeeperConfig
@@ -21,8 +21,12 @@ if TYPE_CHECKING:
 @click.group(invoke_without_command=True)
 @json_option
 @zookeeper_options(required=False)
-def workers(as_json: bool, zookeeper: ZooKeeperConfig | None) -> None:
-    """Show each slot of a cluster: its owner, its lease and its clock."""
+@call_options
+def workers(as_json: bool, zookeeper: ZooKeeperConfig | None, target: Target) -> None:
+    """Show each slot of a cluster: its owner, its lease and its clock.
+
+    An owner whose heartbeat is off is asked for the cause, with the TLS options.
+    """
     from snowflaked.leases.cluster.admin import read_slots
 
     context = click.get_current_context()
@@ -34,6 +38,7 @@ def workers(as_json: bool, zookeeper: ZooKeeperConfig | None) -> None:
         return await read_slots(session, (await read_cluster(session)).fence_ms)
 
     rows = [_describe(entry) for entry in with_session(_required(zookeeper), read)]
+    _find_causes(rows, target)
     if as_json:
         print_json(rows)
         return
@@ -53,6 +58,9 @@ def workers(as_json: bool, zookeeper: ZooKeeperConfig | None) -> None:
         ),
         right=["HEARTBEAT AGE", "LEASE LEFT", "CLOCK SKEW"],
     )
+    for row in rows:
+        if row["problem"]:
+            warn(printable(f"{row['address']}: {row['problem']}"))
 
 
 @workers.command()
@@ -100,4 +108,35 @@ def _describe(entry: "Entry") -> dict[str, Any]:
         "heartbeat_age_ms": now_ms - record.heartbeat_ms if record and record.heartbeat_ms else None,
         "lease_left_ms": record.leased_until_ms - now_ms if record and not record.is_free(now_ms) else 0,
         "clock_skew_ms": entry.skew_ms,
+        "problem": None,
     }
+
+
+def _find_causes(rows: list[dict[str, Any]], target: Target) -> None:
+    """Asks each live owner whose heartbeat is off or late, and corrects its row.
+
+    A heartbeat stops at the mark and includes a lead, so a failed disk or a lead looks like clock skew.
+    """
+    from snowflaked.leases.rules.slots import HEARTBEAT_MS
+    from snowflaked.ops.health.diagnosis import MAX_SKEW_MS, problems_of
+    from snowflaked.ops.health.outside import ask_servers
+
+    odd = [
+        row
+        for row in rows
+        if row["clock_skew_ms"] is not None
+        and (abs(row["clock_skew_ms"]) > MAX_SKEW_MS or row["heartbeat_age_ms"] > 2 * HEARTBEAT_MS)
+    ]
+    reports = (
+        ask_servers([row["address"] for row in odd], target.tls_context(), target.timeout_s) if odd else []
+    )
+    for row, report in zip(odd, reports, strict=True):
+        causes = [report.zookeeper_problem, *(problem.message for problem in problems_of(report))]
+        if report.server.answered:
+            row["clock_skew_ms"] = report.server.clock_skew_ms
+        elif abs(row["clock_skew_ms"]) > MAX_SKEW_MS:
+            causes.append(
+                f"Its heartbeat is off by {row['clock_skew_ms']:+} ms: check its clock and its disk."
+            )
+            row["clock_skew_ms"] = None
+        row["problem"] = " ".join(filter(None, causes)) or None

@@ -6,6 +6,7 @@ import signal
 import ssl
 
 from snowflaked.base import tls
+from snowflaked.base.certificates import Validity, first_to_expire
 from snowflaked.base.errors import UserError
 from snowflaked.features.feature import Feature, Process
 
@@ -21,7 +22,10 @@ class Certificates(Feature):
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload.set)
         self.for_clients: ssl.SSLContext | None = None
         self.for_peers: ssl.SSLContext | None = None
+        self.validities: dict[str, Validity] = {}  # by flag
         self._load()
+        if (file := process.settings.zookeeper_tls_cert) and (validity := first_to_expire(file)):
+            self.validities["--zookeeper-tls-cert"] = validity
 
     async def start(self) -> None:
         """Starts to reload on each signal."""
@@ -35,6 +39,8 @@ class Certificates(Feature):
                 tls.server_context(settings.tls_cert, settings.tls_key, settings.tls_client_ca),
                 tls.client_context(peer_ca, settings.tls_cert, settings.tls_key),
             )
+            if validity := first_to_expire(settings.tls_cert):
+                self.validities["--tls-cert"] = validity
 
     async def _keep_reloading(self) -> None:
         while True:

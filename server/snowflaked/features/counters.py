@@ -45,11 +45,11 @@ class CounterFeature(Feature):
             self._follower = clustered.Follower(cluster, store, self._keeper, journal)
         else:
             self._keeper = Keeper(LocalStore(journal, wall_ms), journal, settings.max_clock_skew_ms)
-        self._counters = Counters(self._keeper, monotonic_ms)
-        self.calls = CounterHandlers(self._counters, quotas, self._is_loaded)
+        self.counters = Counters(self._keeper, monotonic_ms)
+        self.calls = CounterHandlers(self.counters, quotas, self._is_loaded)
         self.handlers = [self.calls]
         self.routes = CounterRoutes(self.calls).routes()
-        self.collectors = [CounterCollector(self._counters)]
+        self.collectors = [CounterCollector(self.counters)]
 
     async def open(self) -> None:
         """Makes a standalone server's counters jump if its state may be old."""
@@ -69,7 +69,7 @@ class CounterFeature(Feature):
     async def start(self) -> None:
         """Follows the cluster's counters, and saves what it sees."""
         if self._follower:
-            self._follower.on_caught_up = self._counters.top_up
+            self._follower.on_caught_up = self.counters.top_up
             self._process.run_in_background(self._follower.run())
         self._process.run_in_background(self._keep_saved())
         self._process.on_exit.push_async_callback(self._stop)
@@ -94,6 +94,6 @@ class CounterFeature(Feature):
             self._log.warning("%s", error)
 
     async def _stop(self) -> None:
-        await self._counters.stop()
+        await self.counters.stop()
         with contextlib.suppress(TimeoutError):
             await asyncio.wait_for(self._save(), LAST_SAVE_S)

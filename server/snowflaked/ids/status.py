@@ -7,6 +7,8 @@ from importlib import metadata
 from snowflaked.ids.issuer import Issuer
 from snowflaked_client._common.address import Address
 
+STOPPING = "The server is stopping."  # `health` knows a draining server of any version by these words
+
 
 @dataclass
 class ServerStatus:
@@ -22,4 +24,4 @@ class ServerStatus:
 
     def why_not_ready(self) -> str | None:
         """The reason why the server should get no calls, or None if it is ready."""
-        return "The server is stopping." if self.stopping else self.issuer.why_not_ready()
+        return STOPPING if self.stopping else self.issuer.why_not_ready()

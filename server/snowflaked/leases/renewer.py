@@ -33,14 +33,14 @@ class Renewer:
         self._source = source
         self._issuer = issuer
         self._max_skew_ms = max_skew_ms
-        self._disk_problem: str | None = None
+        self.disk_problem: str | None = None
         self._leading = False
         self._offset_ms = wall_ms() - monotonic_ms()
         issuer.problem = self.problem
 
     def problem(self) -> str | None:
         """What keeps the ceiling from rising."""
-        return self._disk_problem
+        return self.disk_problem
 
     def details(self) -> list[str]:
         """Lines for /readyz."""
@@ -77,7 +77,7 @@ class Renewer:
         if (lead_ms := issuer.lead_ms) and not self._leading:
             log.warning("Timestamps run %s ahead of the clock, until it catches up", format_duration(lead_ms))
         self._leading = lead_ms > 0
-        if self._disk_problem:
+        if self.disk_problem:
             return RETRY_EVERY_S
         # With a lead, just after a start or a claim, the mark is only a little ahead of the timestamps.
         left_s = (issuer.generator.ceiling_ms - wall_ms() - lead_ms) / 1000
@@ -92,9 +92,9 @@ class Renewer:
         except OSError as error:
             self._disk_failed(error)
         else:
-            if self._disk_problem and self._issuer.generator.ceiling_ms > wall_ms():
+            if self.disk_problem and self._issuer.generator.ceiling_ms > wall_ms():
                 log.info("The state directory can be written again")
-                self._disk_problem = None
+                self.disk_problem = None
 
     def _disk_failed(self, error: OSError) -> None:
         self.mark_failures += 1
@@ -102,6 +102,6 @@ class Renewer:
             f"Cannot write the mark to the state directory: {error.strerror}. IDs past the last mark are"
             " refused until its disk works again."
         )
-        if problem != self._disk_problem:
+        if problem != self.disk_problem:
             log.error("%s", problem)
-        self._disk_problem = problem
+        self.disk_problem = problem

@@ -147,6 +147,8 @@ class Exchange:
 
     async def _call(self, peer: Peer, name: str, *arguments: int) -> Any:
         reply = await peer.call(name, self._tls(), TIMEOUT_S, *arguments)
+        if None in vars(reply).values():
+            raise PeerError("its reply is incomplete")
         if reply.cluster_id != self._cluster_id():  # it has taken over the address of a dead peer
             raise PeerError("it is of another cluster")
         if len(reply.names) != len(reply.values) or not all(map(math.isfinite, reply.values)):

@@ -4,6 +4,8 @@ import asyncio
 import ssl
 from typing import Any
 
+from thriftpy2.thrift import TApplicationException
+
 from snowflaked_client._common.address import parse_address
 from snowflaked_client._common.wire.bounds import CALL, REPLY
 from snowflaked_client._common.wire.codec import decode, encode, envelope
@@ -28,13 +30,13 @@ class Peer:
         self._streams: tuple[asyncio.StreamReader, asyncio.StreamWriter] | None = None
 
     async def call(self, name: str, tls: ssl.SSLContext | None, timeout_s: float, *arguments: int) -> Any:
-        """The struct that the call returns, with every field set. Raises PeerError."""
+        """The struct that the call returns. Raises PeerError."""
         result = None
         try:
             async with asyncio.timeout(timeout_s):
                 result = await self._call(name, tls, arguments)
         except (OSError, ValueError, WireError) as error:
-            raise PeerError(str(error) or "it did not answer in time") from None
+            raise PeerError(str(error) or "it did not answer in time") from error
         finally:
             if result is None:
                 self.close()
@@ -59,8 +61,11 @@ class Peer:
                 raise PeerError("it closed the connection")
             reader.buffer += data
         if message.kind != REPLY:
-            raise OlderPeer("it is of an older release")
+            refusal = decode(message, TApplicationException)
+            if refusal.type == TApplicationException.UNKNOWN_METHOD:
+                raise OlderPeer("it is of an older release")
+            raise PeerError(f"{refusal.message!s:.500}")
         result = decode(message, getattr(service, f"{name}_result")).success
-        if result is None or None in vars(result).values():
+        if result is None:
             raise PeerError("its reply is incomplete")
         return result

@@ -2504,6 +2504,958 @@ func (p *ServerInfo) String() string {
 	return fmt.Sprintf("ServerInfo(%+v)", *p)
 }
 
+// What a server found wrong with itself, and what to do. New kinds may be added.
+//
+// Attributes:
+//   - Kind
+//   - Message
+//   - Fix
+type HealthProblem struct {
+	Kind    string `thrift:"kind,1" db:"kind" json:"kind"`
+	Message string `thrift:"message,2" db:"message" json:"message"`
+	Fix     string `thrift:"fix,3" db:"fix" json:"fix"`
+}
+
+func NewHealthProblem() *HealthProblem {
+	return &HealthProblem{}
+}
+
+func (p *HealthProblem) GetKind() string {
+	return p.Kind
+}
+
+func (p *HealthProblem) GetMessage() string {
+	return p.Message
+}
+
+func (p *HealthProblem) GetFix() string {
+	return p.Fix
+}
+func (p *HealthProblem) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *HealthProblem) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Kind = v
+	}
+	return nil
+}
+
+func (p *HealthProblem) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Message = v
+	}
+	return nil
+}
+
+func (p *HealthProblem) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.Fix = v
+	}
+	return nil
+}
+
+func (p *HealthProblem) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "HealthProblem"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *HealthProblem) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "kind", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:kind: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Kind)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.kind (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:kind: ", p), err)
+	}
+	return err
+}
+
+func (p *HealthProblem) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "message", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:message: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Message)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.message (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:message: ", p), err)
+	}
+	return err
+}
+
+func (p *HealthProblem) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "fix", thrift.STRING, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:fix: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Fix)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.fix (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:fix: ", p), err)
+	}
+	return err
+}
+
+func (p *HealthProblem) Equals(other *HealthProblem) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Kind != other.Kind {
+		return false
+	}
+	if p.Message != other.Message {
+		return false
+	}
+	if p.Fix != other.Fix {
+		return false
+	}
+	return true
+}
+
+func (p *HealthProblem) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("HealthProblem(%+v)", *p)
+}
+
+// Attributes:
+//   - Name
+//   - Value
+type HealthValue struct {
+	Name  string `thrift:"name,1" db:"name" json:"name"`
+	Value string `thrift:"value,2" db:"value" json:"value"`
+}
+
+func NewHealthValue() *HealthValue {
+	return &HealthValue{}
+}
+
+func (p *HealthValue) GetName() string {
+	return p.Name
+}
+
+func (p *HealthValue) GetValue() string {
+	return p.Value
+}
+func (p *HealthValue) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *HealthValue) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 1: ", err)
+	} else {
+		p.Name = v
+	}
+	return nil
+}
+
+func (p *HealthValue) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Value = v
+	}
+	return nil
+}
+
+func (p *HealthValue) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "HealthValue"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *HealthValue) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "name", thrift.STRING, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:name: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Name)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.name (1) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:name: ", p), err)
+	}
+	return err
+}
+
+func (p *HealthValue) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "value", thrift.STRING, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:value: ", p), err)
+	}
+	if err := oprot.WriteString(ctx, string(p.Value)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.value (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:value: ", p), err)
+	}
+	return err
+}
+
+func (p *HealthValue) Equals(other *HealthValue) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if p.Name != other.Name {
+		return false
+	}
+	if p.Value != other.Value {
+		return false
+	}
+	return true
+}
+
+func (p *HealthValue) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("HealthValue(%+v)", *p)
+}
+
+// What `snowflaked health` and the status page ask of each server.
+//
+// Attributes:
+//   - Info
+//   - Run: A random number that names this process.
+//   - IdsPerS: Over about ten seconds.
+//   - Problems
+//   - Settings: The settings that must be equal across a cluster, by flag.
+//   - Rings: A digest of each ring or, with over 32 rings, one of them all under the name "*".
+//   - LeaseLeftMs: These three are absent on a standalone server.
+//   - ClockSkewMs: This clock minus the cluster's. Absent without ZooKeeper.
+//   - ZookeeperProblem: Why the server has no connection to ZooKeeper.
+type ServerHealth struct {
+	Info             *ServerInfo      `thrift:"info,1" db:"info" json:"info"`
+	Run              int64            `thrift:"run,2" db:"run" json:"run"`
+	IdsPerS          int64            `thrift:"ids_per_s,3" db:"ids_per_s" json:"ids_per_s"`
+	Problems         []*HealthProblem `thrift:"problems,4" db:"problems" json:"problems"`
+	Settings         []*HealthValue   `thrift:"settings,5" db:"settings" json:"settings"`
+	Rings            []*HealthValue   `thrift:"rings,6" db:"rings" json:"rings"`
+	LeaseLeftMs      *int64           `thrift:"lease_left_ms,7" db:"lease_left_ms" json:"lease_left_ms,omitempty"`
+	ClockSkewMs      *int64           `thrift:"clock_skew_ms,8" db:"clock_skew_ms" json:"clock_skew_ms,omitempty"`
+	ZookeeperProblem *string          `thrift:"zookeeper_problem,9" db:"zookeeper_problem" json:"zookeeper_problem,omitempty"`
+}
+
+func NewServerHealth() *ServerHealth {
+	return &ServerHealth{}
+}
+
+var ServerHealth_Info_DEFAULT *ServerInfo
+
+func (p *ServerHealth) GetInfo() *ServerInfo {
+	if !p.IsSetInfo() {
+		return ServerHealth_Info_DEFAULT
+	}
+	return p.Info
+}
+
+func (p *ServerHealth) GetRun() int64 {
+	return p.Run
+}
+
+func (p *ServerHealth) GetIdsPerS() int64 {
+	return p.IdsPerS
+}
+
+func (p *ServerHealth) GetProblems() []*HealthProblem {
+	return p.Problems
+}
+
+func (p *ServerHealth) GetSettings() []*HealthValue {
+	return p.Settings
+}
+
+func (p *ServerHealth) GetRings() []*HealthValue {
+	return p.Rings
+}
+
+var ServerHealth_LeaseLeftMs_DEFAULT int64
+
+func (p *ServerHealth) GetLeaseLeftMs() int64 {
+	if !p.IsSetLeaseLeftMs() {
+		return ServerHealth_LeaseLeftMs_DEFAULT
+	}
+	return *p.LeaseLeftMs
+}
+
+var ServerHealth_ClockSkewMs_DEFAULT int64
+
+func (p *ServerHealth) GetClockSkewMs() int64 {
+	if !p.IsSetClockSkewMs() {
+		return ServerHealth_ClockSkewMs_DEFAULT
+	}
+	return *p.ClockSkewMs
+}
+
+var ServerHealth_ZookeeperProblem_DEFAULT string
+
+func (p *ServerHealth) GetZookeeperProblem() string {
+	if !p.IsSetZookeeperProblem() {
+		return ServerHealth_ZookeeperProblem_DEFAULT
+	}
+	return *p.ZookeeperProblem
+}
+func (p *ServerHealth) IsSetInfo() bool {
+	return p.Info != nil
+}
+
+func (p *ServerHealth) IsSetLeaseLeftMs() bool {
+	return p.LeaseLeftMs != nil
+}
+
+func (p *ServerHealth) IsSetClockSkewMs() bool {
+	return p.ClockSkewMs != nil
+}
+
+func (p *ServerHealth) IsSetZookeeperProblem() bool {
+	return p.ZookeeperProblem != nil
+}
+
+func (p *ServerHealth) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 1:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField1(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 2:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField2(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 3:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField3(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 4:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField4(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 5:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField5(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 6:
+			if fieldTypeId == thrift.LIST {
+				if err := p.ReadField6(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 7:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField7(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 8:
+			if fieldTypeId == thrift.I64 {
+				if err := p.ReadField8(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		case 9:
+			if fieldTypeId == thrift.STRING {
+				if err := p.ReadField9(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField1(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Info = &ServerInfo{}
+	if err := p.Info.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Info), err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 2: ", err)
+	} else {
+		p.Run = v
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField3(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 3: ", err)
+	} else {
+		p.IdsPerS = v
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField4(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*HealthProblem, 0, size)
+	p.Problems = tSlice
+	for i := 0; i < size; i++ {
+		_elem0 := &HealthProblem{}
+		if err := _elem0.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem0), err)
+		}
+		p.Problems = append(p.Problems, _elem0)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField5(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*HealthValue, 0, size)
+	p.Settings = tSlice
+	for i := 0; i < size; i++ {
+		_elem1 := &HealthValue{}
+		if err := _elem1.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem1), err)
+		}
+		p.Settings = append(p.Settings, _elem1)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField6(ctx context.Context, iprot thrift.TProtocol) error {
+	_, size, err := iprot.ReadListBegin(ctx)
+	if err != nil {
+		return thrift.PrependError("error reading list begin: ", err)
+	}
+	tSlice := make([]*HealthValue, 0, size)
+	p.Rings = tSlice
+	for i := 0; i < size; i++ {
+		_elem2 := &HealthValue{}
+		if err := _elem2.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem2), err)
+		}
+		p.Rings = append(p.Rings, _elem2)
+	}
+	if err := iprot.ReadListEnd(ctx); err != nil {
+		return thrift.PrependError("error reading list end: ", err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField7(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 7: ", err)
+	} else {
+		p.LeaseLeftMs = &v
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField8(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadI64(ctx); err != nil {
+		return thrift.PrependError("error reading field 8: ", err)
+	} else {
+		p.ClockSkewMs = &v
+	}
+	return nil
+}
+
+func (p *ServerHealth) ReadField9(ctx context.Context, iprot thrift.TProtocol) error {
+	if v, err := iprot.ReadString(ctx); err != nil {
+		return thrift.PrependError("error reading field 9: ", err)
+	} else {
+		p.ZookeeperProblem = &v
+	}
+	return nil
+}
+
+func (p *ServerHealth) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "ServerHealth"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField1(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField2(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField3(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField4(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField5(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField6(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField7(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField8(ctx, oprot); err != nil {
+			return err
+		}
+		if err := p.writeField9(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *ServerHealth) writeField1(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "info", thrift.STRUCT, 1); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 1:info: ", p), err)
+	}
+	if err := p.Info.Write(ctx, oprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Info), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 1:info: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField2(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "run", thrift.I64, 2); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 2:run: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.Run)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.run (2) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 2:run: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField3(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "ids_per_s", thrift.I64, 3); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 3:ids_per_s: ", p), err)
+	}
+	if err := oprot.WriteI64(ctx, int64(p.IdsPerS)); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T.ids_per_s (3) field write error: ", p), err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 3:ids_per_s: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField4(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "problems", thrift.LIST, 4); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 4:problems: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Problems)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Problems {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 4:problems: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField5(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "settings", thrift.LIST, 5); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 5:settings: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Settings)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Settings {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 5:settings: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField6(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if err := oprot.WriteFieldBegin(ctx, "rings", thrift.LIST, 6); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field begin error 6:rings: ", p), err)
+	}
+	if err := oprot.WriteListBegin(ctx, thrift.STRUCT, len(p.Rings)); err != nil {
+		return thrift.PrependError("error writing list begin: ", err)
+	}
+	for _, v := range p.Rings {
+		if err := v.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", v), err)
+		}
+	}
+	if err := oprot.WriteListEnd(ctx); err != nil {
+		return thrift.PrependError("error writing list end: ", err)
+	}
+	if err := oprot.WriteFieldEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write field end error 6:rings: ", p), err)
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField7(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetLeaseLeftMs() {
+		if err := oprot.WriteFieldBegin(ctx, "lease_left_ms", thrift.I64, 7); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 7:lease_left_ms: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.LeaseLeftMs)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.lease_left_ms (7) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 7:lease_left_ms: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField8(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetClockSkewMs() {
+		if err := oprot.WriteFieldBegin(ctx, "clock_skew_ms", thrift.I64, 8); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 8:clock_skew_ms: ", p), err)
+		}
+		if err := oprot.WriteI64(ctx, int64(*p.ClockSkewMs)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.clock_skew_ms (8) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 8:clock_skew_ms: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ServerHealth) writeField9(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetZookeeperProblem() {
+		if err := oprot.WriteFieldBegin(ctx, "zookeeper_problem", thrift.STRING, 9); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 9:zookeeper_problem: ", p), err)
+		}
+		if err := oprot.WriteString(ctx, string(*p.ZookeeperProblem)); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T.zookeeper_problem (9) field write error: ", p), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 9:zookeeper_problem: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *ServerHealth) Equals(other *ServerHealth) bool {
+	if p == other {
+		return true
+	} else if p == nil || other == nil {
+		return false
+	}
+	if !p.Info.Equals(other.Info) {
+		return false
+	}
+	if p.Run != other.Run {
+		return false
+	}
+	if p.IdsPerS != other.IdsPerS {
+		return false
+	}
+	if len(p.Problems) != len(other.Problems) {
+		return false
+	}
+	for i, _tgt := range p.Problems {
+		_src3 := other.Problems[i]
+		if !_tgt.Equals(_src3) {
+			return false
+		}
+	}
+	if len(p.Settings) != len(other.Settings) {
+		return false
+	}
+	for i, _tgt := range p.Settings {
+		_src4 := other.Settings[i]
+		if !_tgt.Equals(_src4) {
+			return false
+		}
+	}
+	if len(p.Rings) != len(other.Rings) {
+		return false
+	}
+	for i, _tgt := range p.Rings {
+		_src5 := other.Rings[i]
+		if !_tgt.Equals(_src5) {
+			return false
+		}
+	}
+	if p.LeaseLeftMs != other.LeaseLeftMs {
+		if p.LeaseLeftMs == nil || other.LeaseLeftMs == nil {
+			return false
+		}
+		if (*p.LeaseLeftMs) != (*other.LeaseLeftMs) {
+			return false
+		}
+	}
+	if p.ClockSkewMs != other.ClockSkewMs {
+		if p.ClockSkewMs == nil || other.ClockSkewMs == nil {
+			return false
+		}
+		if (*p.ClockSkewMs) != (*other.ClockSkewMs) {
+			return false
+		}
+	}
+	if p.ZookeeperProblem != other.ZookeeperProblem {
+		if p.ZookeeperProblem == nil || other.ZookeeperProblem == nil {
+			return false
+		}
+		if (*p.ZookeeperProblem) != (*other.ZookeeperProblem) {
+			return false
+		}
+	}
+	return true
+}
+
+func (p *ServerHealth) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("ServerHealth(%+v)", *p)
+}
+
 // Attributes:
 //   - Name
 //   - Weight: 1 where absent.
@@ -2983,11 +3935,11 @@ func (p *Ring) ReadField2(ctx context.Context, iprot thrift.TProtocol) error {
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem0 := &RingNode{}
-		if err := _elem0.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem0), err)
+		_elem6 := &RingNode{}
+		if err := _elem6.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem6), err)
 		}
-		p.Nodes = append(p.Nodes, _elem0)
+		p.Nodes = append(p.Nodes, _elem6)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -3172,8 +4124,8 @@ func (p *Ring) Equals(other *Ring) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src1 := other.Nodes[i]
-		if !_tgt.Equals(_src1) {
+		_src7 := other.Nodes[i]
+		if !_tgt.Equals(_src7) {
 			return false
 		}
 	}
@@ -3483,11 +4435,11 @@ func (p *RingPoints) ReadField6(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem2 := &RingNode{}
-		if err := _elem2.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem2), err)
+		_elem8 := &RingNode{}
+		if err := _elem8.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem8), err)
 		}
-		p.Nodes = append(p.Nodes, _elem2)
+		p.Nodes = append(p.Nodes, _elem8)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -3716,8 +4668,8 @@ func (p *RingPoints) Equals(other *RingPoints) bool {
 		return false
 	}
 	for i, _tgt := range p.Nodes {
-		_src3 := other.Nodes[i]
-		if !_tgt.Equals(_src3) {
+		_src9 := other.Nodes[i]
+		if !_tgt.Equals(_src9) {
 			return false
 		}
 	}
@@ -4443,11 +5395,11 @@ func (p *QuotaUse) ReadField1(ctx context.Context, iprot thrift.TProtocol) error
 	tSlice := make([]*QuotaRate, 0, size)
 	p.IdsPerS = tSlice
 	for i := 0; i < size; i++ {
-		_elem4 := &QuotaRate{}
-		if err := _elem4.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem4), err)
+		_elem10 := &QuotaRate{}
+		if err := _elem10.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem10), err)
 		}
-		p.IdsPerS = append(p.IdsPerS, _elem4)
+		p.IdsPerS = append(p.IdsPerS, _elem10)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4554,8 +5506,8 @@ func (p *QuotaUse) Equals(other *QuotaUse) bool {
 		return false
 	}
 	for i, _tgt := range p.IdsPerS {
-		_src5 := other.IdsPerS[i]
-		if !_tgt.Equals(_src5) {
+		_src11 := other.IdsPerS[i]
+		if !_tgt.Equals(_src11) {
 			return false
 		}
 	}
@@ -4778,13 +5730,13 @@ func (p *QuotaGrants) ReadField6(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem6 string
+		var _elem12 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem6 = v
+			_elem12 = v
 		}
-		p.Names = append(p.Names, _elem6)
+		p.Names = append(p.Names, _elem12)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4800,13 +5752,13 @@ func (p *QuotaGrants) ReadField7(ctx context.Context, iprot thrift.TProtocol) er
 	tSlice := make([]int64, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem7 int64
+		var _elem13 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem7 = v
+			_elem13 = v
 		}
-		p.Values = append(p.Values, _elem7)
+		p.Values = append(p.Values, _elem13)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -4982,8 +5934,8 @@ func (p *QuotaGrants) Equals(other *QuotaGrants) bool {
 		return false
 	}
 	for i, _tgt := range p.Names {
-		_src8 := other.Names[i]
-		if _tgt != _src8 {
+		_src14 := other.Names[i]
+		if _tgt != _src14 {
 			return false
 		}
 	}
@@ -4991,8 +5943,8 @@ func (p *QuotaGrants) Equals(other *QuotaGrants) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src9 := other.Values[i]
-		if _tgt != _src9 {
+		_src15 := other.Values[i]
+		if _tgt != _src15 {
 			return false
 		}
 	}
@@ -5134,13 +6086,13 @@ func (p *QuotaRates) ReadField3(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]string, 0, size)
 	p.Names = tSlice
 	for i := 0; i < size; i++ {
-		var _elem10 string
+		var _elem16 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem10 = v
+			_elem16 = v
 		}
-		p.Names = append(p.Names, _elem10)
+		p.Names = append(p.Names, _elem16)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5156,13 +6108,13 @@ func (p *QuotaRates) ReadField4(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]float64, 0, size)
 	p.Values = tSlice
 	for i := 0; i < size; i++ {
-		var _elem11 float64
+		var _elem17 float64
 		if v, err := iprot.ReadDouble(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem11 = v
+			_elem17 = v
 		}
-		p.Values = append(p.Values, _elem11)
+		p.Values = append(p.Values, _elem17)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -5281,8 +6233,8 @@ func (p *QuotaRates) Equals(other *QuotaRates) bool {
 		return false
 	}
 	for i, _tgt := range p.Names {
-		_src12 := other.Names[i]
-		if _tgt != _src12 {
+		_src18 := other.Names[i]
+		if _tgt != _src18 {
 			return false
 		}
 	}
@@ -5290,8 +6242,8 @@ func (p *QuotaRates) Equals(other *QuotaRates) bool {
 		return false
 	}
 	for i, _tgt := range p.Values {
-		_src13 := other.Values[i]
-		if _tgt != _src13 {
+		_src19 := other.Values[i]
+		if _tgt != _src19 {
 			return false
 		}
 	}
@@ -7264,11 +8216,11 @@ func (p *LedgerPage) ReadField1(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerChunk, 0, size)
 	p.Chunks = tSlice
 	for i := 0; i < size; i++ {
-		_elem14 := &LedgerChunk{}
-		if err := _elem14.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem14), err)
+		_elem20 := &LedgerChunk{}
+		if err := _elem20.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem20), err)
 		}
-		p.Chunks = append(p.Chunks, _elem14)
+		p.Chunks = append(p.Chunks, _elem20)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7284,11 +8236,11 @@ func (p *LedgerPage) ReadField2(ctx context.Context, iprot thrift.TProtocol) err
 	tSlice := make([]*LedgerSpan, 0, size)
 	p.Covered = tSlice
 	for i := 0; i < size; i++ {
-		_elem15 := &LedgerSpan{}
-		if err := _elem15.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem15), err)
+		_elem21 := &LedgerSpan{}
+		if err := _elem21.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem21), err)
 		}
-		p.Covered = append(p.Covered, _elem15)
+		p.Covered = append(p.Covered, _elem21)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -7396,8 +8348,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Chunks {
-		_src16 := other.Chunks[i]
-		if !_tgt.Equals(_src16) {
+		_src22 := other.Chunks[i]
+		if !_tgt.Equals(_src22) {
 			return false
 		}
 	}
@@ -7405,8 +8357,8 @@ func (p *LedgerPage) Equals(other *LedgerPage) bool {
 		return false
 	}
 	for i, _tgt := range p.Covered {
-		_src17 := other.Covered[i]
-		if !_tgt.Equals(_src17) {
+		_src23 := other.Covered[i]
+		if !_tgt.Equals(_src23) {
 			return false
 		}
 	}
@@ -7482,40 +8434,10 @@ func (p *SnowflakeClient) SetLastResponseMeta_(meta thrift.ResponseMeta) {
 }
 
 func (p *SnowflakeClient) GetWorkerID(ctx context.Context) (_r int64, _err error) {
-	var _args18 SnowflakeGetWorkerIDArgs
-	var _result20 SnowflakeGetWorkerIDResult
-	var _meta19 thrift.ResponseMeta
-	_meta19, _err = p.Client_().Call(ctx, "get_worker_id", &_args18, &_result20)
-	p.SetLastResponseMeta_(_meta19)
-	if _err != nil {
-		return
-	}
-	return _result20.GetSuccess(), nil
-}
-
-// The server's wall clock, in milliseconds since 1970.
-func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err error) {
-	var _args21 SnowflakeGetTimestampArgs
-	var _result23 SnowflakeGetTimestampResult
-	var _meta22 thrift.ResponseMeta
-	_meta22, _err = p.Client_().Call(ctx, "get_timestamp", &_args21, &_result23)
-	p.SetLastResponseMeta_(_meta22)
-	if _err != nil {
-		return
-	}
-	return _result23.GetSuccess(), nil
-}
-
-// One new ID. The useragent names the caller in quotas, metrics and the ledger.
-//
-// Parameters:
-//   - Useragent
-func (p *SnowflakeClient) GetID(ctx context.Context, useragent string) (_r int64, _err error) {
-	var _args24 SnowflakeGetIDArgs
-	_args24.Useragent = useragent
-	var _result26 SnowflakeGetIDResult
+	var _args24 SnowflakeGetWorkerIDArgs
+	var _result26 SnowflakeGetWorkerIDResult
 	var _meta25 thrift.ResponseMeta
-	_meta25, _err = p.Client_().Call(ctx, "get_id", &_args24, &_result26)
+	_meta25, _err = p.Client_().Call(ctx, "get_worker_id", &_args24, &_result26)
 	p.SetLastResponseMeta_(_meta25)
 	if _err != nil {
 		return
@@ -7523,16 +8445,46 @@ func (p *SnowflakeClient) GetID(ctx context.Context, useragent string) (_r int64
 	return _result26.GetSuccess(), nil
 }
 
-func (p *SnowflakeClient) GetDatacenterID(ctx context.Context) (_r int64, _err error) {
-	var _args27 SnowflakeGetDatacenterIDArgs
-	var _result29 SnowflakeGetDatacenterIDResult
+// The server's wall clock, in milliseconds since 1970.
+func (p *SnowflakeClient) GetTimestamp(ctx context.Context) (_r int64, _err error) {
+	var _args27 SnowflakeGetTimestampArgs
+	var _result29 SnowflakeGetTimestampResult
 	var _meta28 thrift.ResponseMeta
-	_meta28, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args27, &_result29)
+	_meta28, _err = p.Client_().Call(ctx, "get_timestamp", &_args27, &_result29)
 	p.SetLastResponseMeta_(_meta28)
 	if _err != nil {
 		return
 	}
 	return _result29.GetSuccess(), nil
+}
+
+// One new ID. The useragent names the caller in quotas, metrics and the ledger.
+//
+// Parameters:
+//   - Useragent
+func (p *SnowflakeClient) GetID(ctx context.Context, useragent string) (_r int64, _err error) {
+	var _args30 SnowflakeGetIDArgs
+	_args30.Useragent = useragent
+	var _result32 SnowflakeGetIDResult
+	var _meta31 thrift.ResponseMeta
+	_meta31, _err = p.Client_().Call(ctx, "get_id", &_args30, &_result32)
+	p.SetLastResponseMeta_(_meta31)
+	if _err != nil {
+		return
+	}
+	return _result32.GetSuccess(), nil
+}
+
+func (p *SnowflakeClient) GetDatacenterID(ctx context.Context) (_r int64, _err error) {
+	var _args33 SnowflakeGetDatacenterIDArgs
+	var _result35 SnowflakeGetDatacenterIDResult
+	var _meta34 thrift.ResponseMeta
+	_meta34, _err = p.Client_().Call(ctx, "get_datacenter_id", &_args33, &_result35)
+	p.SetLastResponseMeta_(_meta34)
+	if _err != nil {
+		return
+	}
+	return _result35.GetSuccess(), nil
 }
 
 type SnowflakeProcessor struct {
@@ -7555,12 +8507,12 @@ func (p *SnowflakeProcessor) ProcessorMap() map[string]thrift.TProcessorFunction
 
 func NewSnowflakeProcessor(handler Snowflake) *SnowflakeProcessor {
 
-	self30 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
-	self30.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
-	self30.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
-	self30.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
-	self30.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
-	return self30
+	self36 := &SnowflakeProcessor{handler: handler, processorMap: make(map[string]thrift.TProcessorFunction)}
+	self36.processorMap["get_worker_id"] = &snowflakeProcessorGetWorkerID{handler: handler}
+	self36.processorMap["get_timestamp"] = &snowflakeProcessorGetTimestamp{handler: handler}
+	self36.processorMap["get_id"] = &snowflakeProcessorGetID{handler: handler}
+	self36.processorMap["get_datacenter_id"] = &snowflakeProcessorGetDatacenterID{handler: handler}
+	return self36
 }
 
 func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
@@ -7573,12 +8525,12 @@ func (p *SnowflakeProcessor) Process(ctx context.Context, iprot, oprot thrift.TP
 	}
 	iprot.Skip(ctx, thrift.STRUCT)
 	iprot.ReadMessageEnd(ctx)
-	x31 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
+	x37 := thrift.NewTApplicationException(thrift.UNKNOWN_METHOD, "Unknown function "+name)
 	oprot.WriteMessageBegin(ctx, name, thrift.EXCEPTION, seqId)
-	x31.Write(ctx, oprot)
+	x37.Write(ctx, oprot)
 	oprot.WriteMessageEnd(ctx)
 	oprot.Flush(ctx)
-	return false, x31
+	return false, x37
 
 }
 
@@ -7587,7 +8539,7 @@ type snowflakeProcessorGetWorkerID struct {
 }
 
 func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err32 error
+	var _write_err38 error
 	args := SnowflakeGetWorkerIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7633,21 +8585,21 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc33 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
+		_exc39 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_worker_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err32 = thrift.WrapTException(err2)
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc33.Write(ctx, oprot); _write_err32 == nil && err2 != nil {
-			_write_err32 = thrift.WrapTException(err2)
+		if err2 := _exc39.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err32 == nil && err2 != nil {
-			_write_err32 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err32 == nil && err2 != nil {
-			_write_err32 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
+			_write_err38 = thrift.WrapTException(err2)
 		}
-		if _write_err32 != nil {
-			return false, thrift.WrapTException(_write_err32)
+		if _write_err38 != nil {
+			return false, thrift.WrapTException(_write_err38)
 		}
 		return true, err
 	} else {
@@ -7655,19 +8607,19 @@ func (p *snowflakeProcessorGetWorkerID) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_worker_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err32 = thrift.WrapTException(err2)
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err32 == nil && err2 != nil {
-		_write_err32 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err32 == nil && err2 != nil {
-		_write_err32 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err32 == nil && err2 != nil {
-		_write_err32 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
+		_write_err38 = thrift.WrapTException(err2)
 	}
-	if _write_err32 != nil {
-		return false, thrift.WrapTException(_write_err32)
+	if _write_err38 != nil {
+		return false, thrift.WrapTException(_write_err38)
 	}
 	return true, err
 }
@@ -7677,7 +8629,7 @@ type snowflakeProcessorGetTimestamp struct {
 }
 
 func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err34 error
+	var _write_err40 error
 	args := SnowflakeGetTimestampArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7723,21 +8675,21 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc35 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
+		_exc41 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_timestamp: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err34 = thrift.WrapTException(err2)
+			_write_err40 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc35.Write(ctx, oprot); _write_err34 == nil && err2 != nil {
-			_write_err34 = thrift.WrapTException(err2)
+		if err2 := _exc41.Write(ctx, oprot); _write_err40 == nil && err2 != nil {
+			_write_err40 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err34 == nil && err2 != nil {
-			_write_err34 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err40 == nil && err2 != nil {
+			_write_err40 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err34 == nil && err2 != nil {
-			_write_err34 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err40 == nil && err2 != nil {
+			_write_err40 = thrift.WrapTException(err2)
 		}
-		if _write_err34 != nil {
-			return false, thrift.WrapTException(_write_err34)
+		if _write_err40 != nil {
+			return false, thrift.WrapTException(_write_err40)
 		}
 		return true, err
 	} else {
@@ -7745,19 +8697,19 @@ func (p *snowflakeProcessorGetTimestamp) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_timestamp", thrift.REPLY, seqId); err2 != nil {
-		_write_err34 = thrift.WrapTException(err2)
+		_write_err40 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err34 == nil && err2 != nil {
-		_write_err34 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err40 == nil && err2 != nil {
+		_write_err40 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err34 == nil && err2 != nil {
-		_write_err34 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err40 == nil && err2 != nil {
+		_write_err40 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err34 == nil && err2 != nil {
-		_write_err34 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err40 == nil && err2 != nil {
+		_write_err40 = thrift.WrapTException(err2)
 	}
-	if _write_err34 != nil {
-		return false, thrift.WrapTException(_write_err34)
+	if _write_err40 != nil {
+		return false, thrift.WrapTException(_write_err40)
 	}
 	return true, err
 }
@@ -7767,7 +8719,7 @@ type snowflakeProcessorGetID struct {
 }
 
 func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err36 error
+	var _write_err42 error
 	args := SnowflakeGetIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7813,21 +8765,21 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc37 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
+		_exc43 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err36 = thrift.WrapTException(err2)
+			_write_err42 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc37.Write(ctx, oprot); _write_err36 == nil && err2 != nil {
-			_write_err36 = thrift.WrapTException(err2)
+		if err2 := _exc43.Write(ctx, oprot); _write_err42 == nil && err2 != nil {
+			_write_err42 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err36 == nil && err2 != nil {
-			_write_err36 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err42 == nil && err2 != nil {
+			_write_err42 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err36 == nil && err2 != nil {
-			_write_err36 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err42 == nil && err2 != nil {
+			_write_err42 = thrift.WrapTException(err2)
 		}
-		if _write_err36 != nil {
-			return false, thrift.WrapTException(_write_err36)
+		if _write_err42 != nil {
+			return false, thrift.WrapTException(_write_err42)
 		}
 		return true, err
 	} else {
@@ -7835,19 +8787,19 @@ func (p *snowflakeProcessorGetID) Process(ctx context.Context, seqId int32, ipro
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err36 = thrift.WrapTException(err2)
+		_write_err42 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err36 == nil && err2 != nil {
-		_write_err36 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err42 == nil && err2 != nil {
+		_write_err42 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err36 == nil && err2 != nil {
-		_write_err36 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err42 == nil && err2 != nil {
+		_write_err42 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err36 == nil && err2 != nil {
-		_write_err36 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err42 == nil && err2 != nil {
+		_write_err42 = thrift.WrapTException(err2)
 	}
-	if _write_err36 != nil {
-		return false, thrift.WrapTException(_write_err36)
+	if _write_err42 != nil {
+		return false, thrift.WrapTException(_write_err42)
 	}
 	return true, err
 }
@@ -7857,7 +8809,7 @@ type snowflakeProcessorGetDatacenterID struct {
 }
 
 func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err38 error
+	var _write_err44 error
 	args := SnowflakeGetDatacenterIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -7903,21 +8855,21 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc39 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
+		_exc45 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_datacenter_id: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err38 = thrift.WrapTException(err2)
+			_write_err44 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc39.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
-			_write_err38 = thrift.WrapTException(err2)
+		if err2 := _exc45.Write(ctx, oprot); _write_err44 == nil && err2 != nil {
+			_write_err44 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
-			_write_err38 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err44 == nil && err2 != nil {
+			_write_err44 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
-			_write_err38 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err44 == nil && err2 != nil {
+			_write_err44 = thrift.WrapTException(err2)
 		}
-		if _write_err38 != nil {
-			return false, thrift.WrapTException(_write_err38)
+		if _write_err44 != nil {
+			return false, thrift.WrapTException(_write_err44)
 		}
 		return true, err
 	} else {
@@ -7925,19 +8877,19 @@ func (p *snowflakeProcessorGetDatacenterID) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_datacenter_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err38 = thrift.WrapTException(err2)
+		_write_err44 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err38 == nil && err2 != nil {
-		_write_err38 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err44 == nil && err2 != nil {
+		_write_err44 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err38 == nil && err2 != nil {
-		_write_err38 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err44 == nil && err2 != nil {
+		_write_err44 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err38 == nil && err2 != nil {
-		_write_err38 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err44 == nil && err2 != nil {
+		_write_err44 = thrift.WrapTException(err2)
 	}
-	if _write_err38 != nil {
-		return false, thrift.WrapTException(_write_err38)
+	if _write_err44 != nil {
+		return false, thrift.WrapTException(_write_err44)
 	}
 	return true, err
 }
@@ -8664,6 +9616,8 @@ type Snowflaked interface {
 	DecodeID(ctx context.Context, id int64) (_r *IdParts, _err error)
 	// The server's version, layout, slot and readiness.
 	Describe(ctx context.Context) (_r *ServerInfo, _err error)
+	// describe, with the lease, the rate and the server's own problems.
+	ReadHealth(ctx context.Context) (_r *ServerHealth, _err error)
 	// The node that owns a key.
 	//
 	// Parameters:
@@ -8836,30 +9790,30 @@ func NewSnowflakedClient(c thrift.TClient) *SnowflakedClient {
 //   - Useragent
 //   - Count
 func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count int32) (_r []int64, _err error) {
-	var _args40 SnowflakedGetIdsArgs
-	_args40.Useragent = useragent
-	_args40.Count = count
-	var _result42 SnowflakedGetIdsResult
-	var _meta41 thrift.ResponseMeta
-	_meta41, _err = p.Client_().Call(ctx, "get_ids", &_args40, &_result42)
-	p.SetLastResponseMeta_(_meta41)
+	var _args46 SnowflakedGetIdsArgs
+	_args46.Useragent = useragent
+	_args46.Count = count
+	var _result48 SnowflakedGetIdsResult
+	var _meta47 thrift.ResponseMeta
+	_meta47, _err = p.Client_().Call(ctx, "get_ids", &_args46, &_result48)
+	p.SetLastResponseMeta_(_meta47)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result42.BadAgent != nil:
-		return _r, _result42.BadAgent
-	case _result42.BadClock != nil:
-		return _r, _result42.BadClock
-	case _result42.BadRequest != nil:
-		return _r, _result42.BadRequest
-	case _result42.Unavailable != nil:
-		return _r, _result42.Unavailable
-	case _result42.Limited != nil:
-		return _r, _result42.Limited
+	case _result48.BadAgent != nil:
+		return _r, _result48.BadAgent
+	case _result48.BadClock != nil:
+		return _r, _result48.BadClock
+	case _result48.BadRequest != nil:
+		return _r, _result48.BadRequest
+	case _result48.Unavailable != nil:
+		return _r, _result48.Unavailable
+	case _result48.Limited != nil:
+		return _r, _result48.Limited
 	}
 
-	return _result42.GetSuccess(), nil
+	return _result48.GetSuccess(), nil
 }
 
 // Splits an ID by this server's layout.
@@ -8867,40 +9821,56 @@ func (p *SnowflakedClient) GetIds(ctx context.Context, useragent string, count i
 // Parameters:
 //   - ID
 func (p *SnowflakedClient) DecodeID(ctx context.Context, id int64) (_r *IdParts, _err error) {
-	var _args43 SnowflakedDecodeIDArgs
-	_args43.ID = id
-	var _result45 SnowflakedDecodeIDResult
-	var _meta44 thrift.ResponseMeta
-	_meta44, _err = p.Client_().Call(ctx, "decode_id", &_args43, &_result45)
-	p.SetLastResponseMeta_(_meta44)
+	var _args49 SnowflakedDecodeIDArgs
+	_args49.ID = id
+	var _result51 SnowflakedDecodeIDResult
+	var _meta50 thrift.ResponseMeta
+	_meta50, _err = p.Client_().Call(ctx, "decode_id", &_args49, &_result51)
+	p.SetLastResponseMeta_(_meta50)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result45.BadRequest != nil:
-		return _r, _result45.BadRequest
+	case _result51.BadRequest != nil:
+		return _r, _result51.BadRequest
 	}
 
-	if _ret46 := _result45.GetSuccess(); _ret46 != nil {
-		return _ret46, nil
+	if _ret52 := _result51.GetSuccess(); _ret52 != nil {
+		return _ret52, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "decode_id failed: unknown result")
 }
 
 // The server's version, layout, slot and readiness.
 func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err error) {
-	var _args47 SnowflakedDescribeArgs
-	var _result49 SnowflakedDescribeResult
-	var _meta48 thrift.ResponseMeta
-	_meta48, _err = p.Client_().Call(ctx, "describe", &_args47, &_result49)
-	p.SetLastResponseMeta_(_meta48)
+	var _args53 SnowflakedDescribeArgs
+	var _result55 SnowflakedDescribeResult
+	var _meta54 thrift.ResponseMeta
+	_meta54, _err = p.Client_().Call(ctx, "describe", &_args53, &_result55)
+	p.SetLastResponseMeta_(_meta54)
 	if _err != nil {
 		return
 	}
-	if _ret50 := _result49.GetSuccess(); _ret50 != nil {
-		return _ret50, nil
+	if _ret56 := _result55.GetSuccess(); _ret56 != nil {
+		return _ret56, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "describe failed: unknown result")
+}
+
+// describe, with the lease, the rate and the server's own problems.
+func (p *SnowflakedClient) ReadHealth(ctx context.Context) (_r *ServerHealth, _err error) {
+	var _args57 SnowflakedReadHealthArgs
+	var _result59 SnowflakedReadHealthResult
+	var _meta58 thrift.ResponseMeta
+	_meta58, _err = p.Client_().Call(ctx, "read_health", &_args57, &_result59)
+	p.SetLastResponseMeta_(_meta58)
+	if _err != nil {
+		return
+	}
+	if _ret60 := _result59.GetSuccess(); _ret60 != nil {
+		return _ret60, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_health failed: unknown result")
 }
 
 // The node that owns a key.
@@ -8909,26 +9879,26 @@ func (p *SnowflakedClient) Describe(ctx context.Context) (_r *ServerInfo, _err e
 //   - Ring
 //   - Key
 func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) (_r string, _err error) {
-	var _args51 SnowflakedLookupArgs
-	_args51.Ring = ring
-	_args51.Key = key
-	var _result53 SnowflakedLookupResult
-	var _meta52 thrift.ResponseMeta
-	_meta52, _err = p.Client_().Call(ctx, "lookup", &_args51, &_result53)
-	p.SetLastResponseMeta_(_meta52)
+	var _args61 SnowflakedLookupArgs
+	_args61.Ring = ring
+	_args61.Key = key
+	var _result63 SnowflakedLookupResult
+	var _meta62 thrift.ResponseMeta
+	_meta62, _err = p.Client_().Call(ctx, "lookup", &_args61, &_result63)
+	p.SetLastResponseMeta_(_meta62)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result53.BadRequest != nil:
-		return _r, _result53.BadRequest
-	case _result53.NotFound != nil:
-		return _r, _result53.NotFound
-	case _result53.Unavailable != nil:
-		return _r, _result53.Unavailable
+	case _result63.BadRequest != nil:
+		return _r, _result63.BadRequest
+	case _result63.NotFound != nil:
+		return _r, _result63.NotFound
+	case _result63.Unavailable != nil:
+		return _r, _result63.Unavailable
 	}
 
-	return _result53.GetSuccess(), nil
+	return _result63.GetSuccess(), nil
 }
 
 // The owners of up to 10,000 keys, in the keys' order, all from one version of the ring.
@@ -8937,97 +9907,12 @@ func (p *SnowflakedClient) Lookup(ctx context.Context, ring string, key string) 
 //   - Ring
 //   - Keys
 func (p *SnowflakedClient) LookupMany(ctx context.Context, ring string, keys []string) (_r []string, _err error) {
-	var _args54 SnowflakedLookupManyArgs
-	_args54.Ring = ring
-	_args54.Keys = keys
-	var _result56 SnowflakedLookupManyResult
-	var _meta55 thrift.ResponseMeta
-	_meta55, _err = p.Client_().Call(ctx, "lookup_many", &_args54, &_result56)
-	p.SetLastResponseMeta_(_meta55)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result56.BadRequest != nil:
-		return _r, _result56.BadRequest
-	case _result56.NotFound != nil:
-		return _r, _result56.NotFound
-	case _result56.Unavailable != nil:
-		return _r, _result56.Unavailable
-	}
-
-	return _result56.GetSuccess(), nil
-}
-
-// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
-//
-// Parameters:
-//   - Ring
-//   - Key
-//   - Count
-func (p *SnowflakedClient) LookupReplicas(ctx context.Context, ring string, key string, count int32) (_r []string, _err error) {
-	var _args57 SnowflakedLookupReplicasArgs
-	_args57.Ring = ring
-	_args57.Key = key
-	_args57.Count = count
-	var _result59 SnowflakedLookupReplicasResult
-	var _meta58 thrift.ResponseMeta
-	_meta58, _err = p.Client_().Call(ctx, "lookup_replicas", &_args57, &_result59)
-	p.SetLastResponseMeta_(_meta58)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result59.BadRequest != nil:
-		return _r, _result59.BadRequest
-	case _result59.NotFound != nil:
-		return _r, _result59.NotFound
-	case _result59.Unavailable != nil:
-		return _r, _result59.Unavailable
-	}
-
-	return _result59.GetSuccess(), nil
-}
-
-// Parameters:
-//   - Name
-func (p *SnowflakedClient) GetRing(ctx context.Context, name string) (_r *Ring, _err error) {
-	var _args60 SnowflakedGetRingArgs
-	_args60.Name = name
-	var _result62 SnowflakedGetRingResult
-	var _meta61 thrift.ResponseMeta
-	_meta61, _err = p.Client_().Call(ctx, "get_ring", &_args60, &_result62)
-	p.SetLastResponseMeta_(_meta61)
-	if _err != nil {
-		return
-	}
-	switch {
-	case _result62.BadRequest != nil:
-		return _r, _result62.BadRequest
-	case _result62.NotFound != nil:
-		return _r, _result62.NotFound
-	case _result62.Unavailable != nil:
-		return _r, _result62.Unavailable
-	}
-
-	if _ret63 := _result62.GetSuccess(); _ret63 != nil {
-		return _ret63, nil
-	}
-	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring failed: unknown result")
-}
-
-// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
-//
-// Parameters:
-//   - Name
-//   - Format
-func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error) {
-	var _args64 SnowflakedReadRingArgs
-	_args64.Name = name
-	_args64.Format = format
-	var _result66 SnowflakedReadRingResult
+	var _args64 SnowflakedLookupManyArgs
+	_args64.Ring = ring
+	_args64.Keys = keys
+	var _result66 SnowflakedLookupManyResult
 	var _meta65 thrift.ResponseMeta
-	_meta65, _err = p.Client_().Call(ctx, "read_ring", &_args64, &_result66)
+	_meta65, _err = p.Client_().Call(ctx, "lookup_many", &_args64, &_result66)
 	p.SetLastResponseMeta_(_meta65)
 	if _err != nil {
 		return
@@ -9041,8 +9926,93 @@ func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int
 		return _r, _result66.Unavailable
 	}
 
-	if _ret67 := _result66.GetSuccess(); _ret67 != nil {
-		return _ret67, nil
+	return _result66.GetSuccess(), nil
+}
+
+// Distinct nodes that are up, clockwise from a key: the first of each zone, then others; all where fewer exist.
+//
+// Parameters:
+//   - Ring
+//   - Key
+//   - Count
+func (p *SnowflakedClient) LookupReplicas(ctx context.Context, ring string, key string, count int32) (_r []string, _err error) {
+	var _args67 SnowflakedLookupReplicasArgs
+	_args67.Ring = ring
+	_args67.Key = key
+	_args67.Count = count
+	var _result69 SnowflakedLookupReplicasResult
+	var _meta68 thrift.ResponseMeta
+	_meta68, _err = p.Client_().Call(ctx, "lookup_replicas", &_args67, &_result69)
+	p.SetLastResponseMeta_(_meta68)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result69.BadRequest != nil:
+		return _r, _result69.BadRequest
+	case _result69.NotFound != nil:
+		return _r, _result69.NotFound
+	case _result69.Unavailable != nil:
+		return _r, _result69.Unavailable
+	}
+
+	return _result69.GetSuccess(), nil
+}
+
+// Parameters:
+//   - Name
+func (p *SnowflakedClient) GetRing(ctx context.Context, name string) (_r *Ring, _err error) {
+	var _args70 SnowflakedGetRingArgs
+	_args70.Name = name
+	var _result72 SnowflakedGetRingResult
+	var _meta71 thrift.ResponseMeta
+	_meta71, _err = p.Client_().Call(ctx, "get_ring", &_args70, &_result72)
+	p.SetLastResponseMeta_(_meta71)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result72.BadRequest != nil:
+		return _r, _result72.BadRequest
+	case _result72.NotFound != nil:
+		return _r, _result72.NotFound
+	case _result72.Unavailable != nil:
+		return _r, _result72.Unavailable
+	}
+
+	if _ret73 := _result72.GetSuccess(); _ret73 != nil {
+		return _ret73, nil
+	}
+	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring failed: unknown result")
+}
+
+// As get_ring. `format` is the newest that the caller knows: 2 for this IDL.
+//
+// Parameters:
+//   - Name
+//   - Format
+func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int32) (_r *Ring, _err error) {
+	var _args74 SnowflakedReadRingArgs
+	_args74.Name = name
+	_args74.Format = format
+	var _result76 SnowflakedReadRingResult
+	var _meta75 thrift.ResponseMeta
+	_meta75, _err = p.Client_().Call(ctx, "read_ring", &_args74, &_result76)
+	p.SetLastResponseMeta_(_meta75)
+	if _err != nil {
+		return
+	}
+	switch {
+	case _result76.BadRequest != nil:
+		return _r, _result76.BadRequest
+	case _result76.NotFound != nil:
+		return _r, _result76.NotFound
+	case _result76.Unavailable != nil:
+		return _r, _result76.Unavailable
+	}
+
+	if _ret77 := _result76.GetSuccess(); _ret77 != nil {
+		return _ret77, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ring failed: unknown result")
 }
@@ -9053,78 +10023,78 @@ func (p *SnowflakedClient) ReadRing(ctx context.Context, name string, format int
 //   - Name
 //   - Digest
 func (p *SnowflakedClient) GetRingPoints(ctx context.Context, name string, digest string) (_r *RingPoints, _err error) {
-	var _args68 SnowflakedGetRingPointsArgs
-	_args68.Name = name
-	_args68.Digest = digest
-	var _result70 SnowflakedGetRingPointsResult
-	var _meta69 thrift.ResponseMeta
-	_meta69, _err = p.Client_().Call(ctx, "get_ring_points", &_args68, &_result70)
-	p.SetLastResponseMeta_(_meta69)
+	var _args78 SnowflakedGetRingPointsArgs
+	_args78.Name = name
+	_args78.Digest = digest
+	var _result80 SnowflakedGetRingPointsResult
+	var _meta79 thrift.ResponseMeta
+	_meta79, _err = p.Client_().Call(ctx, "get_ring_points", &_args78, &_result80)
+	p.SetLastResponseMeta_(_meta79)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result70.BadRequest != nil:
-		return _r, _result70.BadRequest
-	case _result70.NotFound != nil:
-		return _r, _result70.NotFound
-	case _result70.Unavailable != nil:
-		return _r, _result70.Unavailable
+	case _result80.BadRequest != nil:
+		return _r, _result80.BadRequest
+	case _result80.NotFound != nil:
+		return _r, _result80.NotFound
+	case _result80.Unavailable != nil:
+		return _r, _result80.Unavailable
 	}
 
-	if _ret71 := _result70.GetSuccess(); _ret71 != nil {
-		return _ret71, nil
+	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
+		return _ret81, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_ring_points failed: unknown result")
 }
 
 func (p *SnowflakedClient) ListRings(ctx context.Context) (_r []string, _err error) {
-	var _args72 SnowflakedListRingsArgs
-	var _result74 SnowflakedListRingsResult
-	var _meta73 thrift.ResponseMeta
-	_meta73, _err = p.Client_().Call(ctx, "list_rings", &_args72, &_result74)
-	p.SetLastResponseMeta_(_meta73)
+	var _args82 SnowflakedListRingsArgs
+	var _result84 SnowflakedListRingsResult
+	var _meta83 thrift.ResponseMeta
+	_meta83, _err = p.Client_().Call(ctx, "list_rings", &_args82, &_result84)
+	p.SetLastResponseMeta_(_meta83)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result74.Unavailable != nil:
-		return _r, _result74.Unavailable
+	case _result84.Unavailable != nil:
+		return _r, _result84.Unavailable
 	}
 
-	return _result74.GetSuccess(), nil
+	return _result84.GetSuccess(), nil
 }
 
 // The quotas in force on this server.
 func (p *SnowflakedClient) ListQuotas(ctx context.Context) (_r []*Quota, _err error) {
-	var _args75 SnowflakedListQuotasArgs
-	var _result77 SnowflakedListQuotasResult
-	var _meta76 thrift.ResponseMeta
-	_meta76, _err = p.Client_().Call(ctx, "list_quotas", &_args75, &_result77)
-	p.SetLastResponseMeta_(_meta76)
+	var _args85 SnowflakedListQuotasArgs
+	var _result87 SnowflakedListQuotasResult
+	var _meta86 thrift.ResponseMeta
+	_meta86, _err = p.Client_().Call(ctx, "list_quotas", &_args85, &_result87)
+	p.SetLastResponseMeta_(_meta86)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result77.Unavailable != nil:
-		return _r, _result77.Unavailable
+	case _result87.Unavailable != nil:
+		return _r, _result87.Unavailable
 	}
 
-	return _result77.GetSuccess(), nil
+	return _result87.GetSuccess(), nil
 }
 
 // The use of each quota across the cluster. It waits up to half a second for the other servers.
 func (p *SnowflakedClient) GetQuotaUse(ctx context.Context) (_r *QuotaUse, _err error) {
-	var _args78 SnowflakedGetQuotaUseArgs
-	var _result80 SnowflakedGetQuotaUseResult
-	var _meta79 thrift.ResponseMeta
-	_meta79, _err = p.Client_().Call(ctx, "get_quota_use", &_args78, &_result80)
-	p.SetLastResponseMeta_(_meta79)
+	var _args88 SnowflakedGetQuotaUseArgs
+	var _result90 SnowflakedGetQuotaUseResult
+	var _meta89 thrift.ResponseMeta
+	_meta89, _err = p.Client_().Call(ctx, "get_quota_use", &_args88, &_result90)
+	p.SetLastResponseMeta_(_meta89)
 	if _err != nil {
 		return
 	}
-	if _ret81 := _result80.GetSuccess(); _ret81 != nil {
-		return _ret81, nil
+	if _ret91 := _result90.GetSuccess(); _ret91 != nil {
+		return _ret91, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_quota_use failed: unknown result")
 }
@@ -9135,33 +10105,33 @@ func (p *SnowflakedClient) GetQuotaUse(ctx context.Context) (_r *QuotaUse, _err 
 //   - Run
 //   - After
 func (p *SnowflakedClient) ReadQuotaGrants(ctx context.Context, run int64, after int64) (_r *QuotaGrants, _err error) {
-	var _args82 SnowflakedReadQuotaGrantsArgs
-	_args82.Run = run
-	_args82.After = after
-	var _result84 SnowflakedReadQuotaGrantsResult
-	var _meta83 thrift.ResponseMeta
-	_meta83, _err = p.Client_().Call(ctx, "read_quota_grants", &_args82, &_result84)
-	p.SetLastResponseMeta_(_meta83)
+	var _args92 SnowflakedReadQuotaGrantsArgs
+	_args92.Run = run
+	_args92.After = after
+	var _result94 SnowflakedReadQuotaGrantsResult
+	var _meta93 thrift.ResponseMeta
+	_meta93, _err = p.Client_().Call(ctx, "read_quota_grants", &_args92, &_result94)
+	p.SetLastResponseMeta_(_meta93)
 	if _err != nil {
 		return
 	}
-	if _ret85 := _result84.GetSuccess(); _ret85 != nil {
-		return _ret85, nil
+	if _ret95 := _result94.GetSuccess(); _ret95 != nil {
+		return _ret95, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_quota_grants failed: unknown result")
 }
 
 func (p *SnowflakedClient) ReadQuotaRates(ctx context.Context) (_r *QuotaRates, _err error) {
-	var _args86 SnowflakedReadQuotaRatesArgs
-	var _result88 SnowflakedReadQuotaRatesResult
-	var _meta87 thrift.ResponseMeta
-	_meta87, _err = p.Client_().Call(ctx, "read_quota_rates", &_args86, &_result88)
-	p.SetLastResponseMeta_(_meta87)
+	var _args96 SnowflakedReadQuotaRatesArgs
+	var _result98 SnowflakedReadQuotaRatesResult
+	var _meta97 thrift.ResponseMeta
+	_meta97, _err = p.Client_().Call(ctx, "read_quota_rates", &_args96, &_result98)
+	p.SetLastResponseMeta_(_meta97)
 	if _err != nil {
 		return
 	}
-	if _ret89 := _result88.GetSuccess(); _ret89 != nil {
-		return _ret89, nil
+	if _ret99 := _result98.GetSuccess(); _ret99 != nil {
+		return _ret99, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_quota_rates failed: unknown result")
 }
@@ -9173,56 +10143,56 @@ func (p *SnowflakedClient) ReadQuotaRates(ctx context.Context) (_r *QuotaRates, 
 //   - Counter
 //   - Count
 func (p *SnowflakedClient) GetCounterIds(ctx context.Context, useragent string, counter string, count int32) (_r []int64, _err error) {
-	var _args90 SnowflakedGetCounterIdsArgs
-	_args90.Useragent = useragent
-	_args90.Counter = counter
-	_args90.Count = count
-	var _result92 SnowflakedGetCounterIdsResult
-	var _meta91 thrift.ResponseMeta
-	_meta91, _err = p.Client_().Call(ctx, "get_counter_ids", &_args90, &_result92)
-	p.SetLastResponseMeta_(_meta91)
+	var _args100 SnowflakedGetCounterIdsArgs
+	_args100.Useragent = useragent
+	_args100.Counter = counter
+	_args100.Count = count
+	var _result102 SnowflakedGetCounterIdsResult
+	var _meta101 thrift.ResponseMeta
+	_meta101, _err = p.Client_().Call(ctx, "get_counter_ids", &_args100, &_result102)
+	p.SetLastResponseMeta_(_meta101)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result92.BadAgent != nil:
-		return _r, _result92.BadAgent
-	case _result92.NotFound != nil:
-		return _r, _result92.NotFound
-	case _result92.BadRequest != nil:
-		return _r, _result92.BadRequest
-	case _result92.Unavailable != nil:
-		return _r, _result92.Unavailable
-	case _result92.Limited != nil:
-		return _r, _result92.Limited
+	case _result102.BadAgent != nil:
+		return _r, _result102.BadAgent
+	case _result102.NotFound != nil:
+		return _r, _result102.NotFound
+	case _result102.BadRequest != nil:
+		return _r, _result102.BadRequest
+	case _result102.Unavailable != nil:
+		return _r, _result102.Unavailable
+	case _result102.Limited != nil:
+		return _r, _result102.Limited
 	}
 
-	return _result92.GetSuccess(), nil
+	return _result102.GetSuccess(), nil
 }
 
 // Parameters:
 //   - Name
 func (p *SnowflakedClient) GetCounter(ctx context.Context, name string) (_r *Counter, _err error) {
-	var _args93 SnowflakedGetCounterArgs
-	_args93.Name = name
-	var _result95 SnowflakedGetCounterResult
-	var _meta94 thrift.ResponseMeta
-	_meta94, _err = p.Client_().Call(ctx, "get_counter", &_args93, &_result95)
-	p.SetLastResponseMeta_(_meta94)
+	var _args103 SnowflakedGetCounterArgs
+	_args103.Name = name
+	var _result105 SnowflakedGetCounterResult
+	var _meta104 thrift.ResponseMeta
+	_meta104, _err = p.Client_().Call(ctx, "get_counter", &_args103, &_result105)
+	p.SetLastResponseMeta_(_meta104)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result95.BadRequest != nil:
-		return _r, _result95.BadRequest
-	case _result95.NotFound != nil:
-		return _r, _result95.NotFound
-	case _result95.Unavailable != nil:
-		return _r, _result95.Unavailable
+	case _result105.BadRequest != nil:
+		return _r, _result105.BadRequest
+	case _result105.NotFound != nil:
+		return _r, _result105.NotFound
+	case _result105.Unavailable != nil:
+		return _r, _result105.Unavailable
 	}
 
-	if _ret96 := _result95.GetSuccess(); _ret96 != nil {
-		return _ret96, nil
+	if _ret106 := _result105.GetSuccess(); _ret106 != nil {
+		return _ret106, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "get_counter failed: unknown result")
 }
@@ -9232,21 +10202,21 @@ func (p *SnowflakedClient) GetCounter(ctx context.Context, name string) (_r *Cou
 // Parameters:
 //   - After
 func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r []*Counter, _err error) {
-	var _args97 SnowflakedListCountersArgs
-	_args97.After = after
-	var _result99 SnowflakedListCountersResult
-	var _meta98 thrift.ResponseMeta
-	_meta98, _err = p.Client_().Call(ctx, "list_counters", &_args97, &_result99)
-	p.SetLastResponseMeta_(_meta98)
+	var _args107 SnowflakedListCountersArgs
+	_args107.After = after
+	var _result109 SnowflakedListCountersResult
+	var _meta108 thrift.ResponseMeta
+	_meta108, _err = p.Client_().Call(ctx, "list_counters", &_args107, &_result109)
+	p.SetLastResponseMeta_(_meta108)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result99.Unavailable != nil:
-		return _r, _result99.Unavailable
+	case _result109.Unavailable != nil:
+		return _r, _result109.Unavailable
 	}
 
-	return _result99.GetSuccess(), nil
+	return _result109.GetSuccess(), nil
 }
 
 // Creates or replaces a ring, and returns it as stored.
@@ -9255,29 +10225,29 @@ func (p *SnowflakedClient) ListCounters(ctx context.Context, after string) (_r [
 //   - Token
 //   - Ring
 func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring) (_r *Ring, _err error) {
-	var _args100 SnowflakedPutRingArgs
-	_args100.Token = token
-	_args100.Ring = ring
-	var _result102 SnowflakedPutRingResult
-	var _meta101 thrift.ResponseMeta
-	_meta101, _err = p.Client_().Call(ctx, "put_ring", &_args100, &_result102)
-	p.SetLastResponseMeta_(_meta101)
+	var _args110 SnowflakedPutRingArgs
+	_args110.Token = token
+	_args110.Ring = ring
+	var _result112 SnowflakedPutRingResult
+	var _meta111 thrift.ResponseMeta
+	_meta111, _err = p.Client_().Call(ctx, "put_ring", &_args110, &_result112)
+	p.SetLastResponseMeta_(_meta111)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result102.BadRequest != nil:
-		return _r, _result102.BadRequest
-	case _result102.Conflict != nil:
-		return _r, _result102.Conflict
-	case _result102.Denied != nil:
-		return _r, _result102.Denied
-	case _result102.Unavailable != nil:
-		return _r, _result102.Unavailable
+	case _result112.BadRequest != nil:
+		return _r, _result112.BadRequest
+	case _result112.Conflict != nil:
+		return _r, _result112.Conflict
+	case _result112.Denied != nil:
+		return _r, _result112.Denied
+	case _result112.Unavailable != nil:
+		return _r, _result112.Unavailable
 	}
 
-	if _ret103 := _result102.GetSuccess(); _ret103 != nil {
-		return _ret103, nil
+	if _ret113 := _result112.GetSuccess(); _ret113 != nil {
+		return _ret113, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_ring failed: unknown result")
 }
@@ -9289,28 +10259,28 @@ func (p *SnowflakedClient) PutRing(ctx context.Context, token string, ring *Ring
 //   - Name
 //   - Version
 func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name string, version int64) (_err error) {
-	var _args104 SnowflakedDeleteRingArgs
-	_args104.Token = token
-	_args104.Name = name
-	_args104.Version = version
-	var _result106 SnowflakedDeleteRingResult
-	var _meta105 thrift.ResponseMeta
-	_meta105, _err = p.Client_().Call(ctx, "delete_ring", &_args104, &_result106)
-	p.SetLastResponseMeta_(_meta105)
+	var _args114 SnowflakedDeleteRingArgs
+	_args114.Token = token
+	_args114.Name = name
+	_args114.Version = version
+	var _result116 SnowflakedDeleteRingResult
+	var _meta115 thrift.ResponseMeta
+	_meta115, _err = p.Client_().Call(ctx, "delete_ring", &_args114, &_result116)
+	p.SetLastResponseMeta_(_meta115)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result106.BadRequest != nil:
-		return _result106.BadRequest
-	case _result106.NotFound != nil:
-		return _result106.NotFound
-	case _result106.Denied != nil:
-		return _result106.Denied
-	case _result106.Unavailable != nil:
-		return _result106.Unavailable
-	case _result106.Conflict != nil:
-		return _result106.Conflict
+	case _result116.BadRequest != nil:
+		return _result116.BadRequest
+	case _result116.NotFound != nil:
+		return _result116.NotFound
+	case _result116.Denied != nil:
+		return _result116.Denied
+	case _result116.Unavailable != nil:
+		return _result116.Unavailable
+	case _result116.Conflict != nil:
+		return _result116.Conflict
 	}
 
 	return nil
@@ -9323,32 +10293,32 @@ func (p *SnowflakedClient) DeleteRing(ctx context.Context, token string, name st
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name string, nodes []*RingNode) (_r *Ring, _err error) {
-	var _args107 SnowflakedAddRingNodesArgs
-	_args107.Token = token
-	_args107.Name = name
-	_args107.Nodes = nodes
-	var _result109 SnowflakedAddRingNodesResult
-	var _meta108 thrift.ResponseMeta
-	_meta108, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args107, &_result109)
-	p.SetLastResponseMeta_(_meta108)
+	var _args117 SnowflakedAddRingNodesArgs
+	_args117.Token = token
+	_args117.Name = name
+	_args117.Nodes = nodes
+	var _result119 SnowflakedAddRingNodesResult
+	var _meta118 thrift.ResponseMeta
+	_meta118, _err = p.Client_().Call(ctx, "add_ring_nodes", &_args117, &_result119)
+	p.SetLastResponseMeta_(_meta118)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result109.BadRequest != nil:
-		return _r, _result109.BadRequest
-	case _result109.NotFound != nil:
-		return _r, _result109.NotFound
-	case _result109.Denied != nil:
-		return _r, _result109.Denied
-	case _result109.Unavailable != nil:
-		return _r, _result109.Unavailable
-	case _result109.Conflict != nil:
-		return _r, _result109.Conflict
+	case _result119.BadRequest != nil:
+		return _r, _result119.BadRequest
+	case _result119.NotFound != nil:
+		return _r, _result119.NotFound
+	case _result119.Denied != nil:
+		return _r, _result119.Denied
+	case _result119.Unavailable != nil:
+		return _r, _result119.Unavailable
+	case _result119.Conflict != nil:
+		return _r, _result119.Conflict
 	}
 
-	if _ret110 := _result109.GetSuccess(); _ret110 != nil {
-		return _ret110, nil
+	if _ret120 := _result119.GetSuccess(); _ret120 != nil {
+		return _ret120, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "add_ring_nodes failed: unknown result")
 }
@@ -9360,32 +10330,32 @@ func (p *SnowflakedClient) AddRingNodes(ctx context.Context, token string, name 
 //   - Name
 //   - Nodes
 func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, name string, nodes []string) (_r *Ring, _err error) {
-	var _args111 SnowflakedRemoveRingNodesArgs
-	_args111.Token = token
-	_args111.Name = name
-	_args111.Nodes = nodes
-	var _result113 SnowflakedRemoveRingNodesResult
-	var _meta112 thrift.ResponseMeta
-	_meta112, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args111, &_result113)
-	p.SetLastResponseMeta_(_meta112)
+	var _args121 SnowflakedRemoveRingNodesArgs
+	_args121.Token = token
+	_args121.Name = name
+	_args121.Nodes = nodes
+	var _result123 SnowflakedRemoveRingNodesResult
+	var _meta122 thrift.ResponseMeta
+	_meta122, _err = p.Client_().Call(ctx, "remove_ring_nodes", &_args121, &_result123)
+	p.SetLastResponseMeta_(_meta122)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result113.BadRequest != nil:
-		return _r, _result113.BadRequest
-	case _result113.NotFound != nil:
-		return _r, _result113.NotFound
-	case _result113.Denied != nil:
-		return _r, _result113.Denied
-	case _result113.Unavailable != nil:
-		return _r, _result113.Unavailable
-	case _result113.Conflict != nil:
-		return _r, _result113.Conflict
+	case _result123.BadRequest != nil:
+		return _r, _result123.BadRequest
+	case _result123.NotFound != nil:
+		return _r, _result123.NotFound
+	case _result123.Denied != nil:
+		return _r, _result123.Denied
+	case _result123.Unavailable != nil:
+		return _r, _result123.Unavailable
+	case _result123.Conflict != nil:
+		return _r, _result123.Conflict
 	}
 
-	if _ret114 := _result113.GetSuccess(); _ret114 != nil {
-		return _ret114, nil
+	if _ret124 := _result123.GetSuccess(); _ret124 != nil {
+		return _ret124, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "remove_ring_nodes failed: unknown result")
 }
@@ -9398,33 +10368,33 @@ func (p *SnowflakedClient) RemoveRingNodes(ctx context.Context, token string, na
 //   - Ring
 //   - Format
 func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action RingAction, ring *Ring, format int32) (_r *Ring, _err error) {
-	var _args115 SnowflakedChangeRingArgs
-	_args115.Token = token
-	_args115.Action = action
-	_args115.Ring = ring
-	_args115.Format = format
-	var _result117 SnowflakedChangeRingResult
-	var _meta116 thrift.ResponseMeta
-	_meta116, _err = p.Client_().Call(ctx, "change_ring", &_args115, &_result117)
-	p.SetLastResponseMeta_(_meta116)
+	var _args125 SnowflakedChangeRingArgs
+	_args125.Token = token
+	_args125.Action = action
+	_args125.Ring = ring
+	_args125.Format = format
+	var _result127 SnowflakedChangeRingResult
+	var _meta126 thrift.ResponseMeta
+	_meta126, _err = p.Client_().Call(ctx, "change_ring", &_args125, &_result127)
+	p.SetLastResponseMeta_(_meta126)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result117.BadRequest != nil:
-		return _r, _result117.BadRequest
-	case _result117.NotFound != nil:
-		return _r, _result117.NotFound
-	case _result117.Denied != nil:
-		return _r, _result117.Denied
-	case _result117.Unavailable != nil:
-		return _r, _result117.Unavailable
-	case _result117.Conflict != nil:
-		return _r, _result117.Conflict
+	case _result127.BadRequest != nil:
+		return _r, _result127.BadRequest
+	case _result127.NotFound != nil:
+		return _r, _result127.NotFound
+	case _result127.Denied != nil:
+		return _r, _result127.Denied
+	case _result127.Unavailable != nil:
+		return _r, _result127.Unavailable
+	case _result127.Conflict != nil:
+		return _r, _result127.Conflict
 	}
 
-	if _ret118 := _result117.GetSuccess(); _ret118 != nil {
-		return _ret118, nil
+	if _ret128 := _result127.GetSuccess(); _ret128 != nil {
+		return _ret128, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "change_ring failed: unknown result")
 }
@@ -9435,27 +10405,27 @@ func (p *SnowflakedClient) ChangeRing(ctx context.Context, token string, action 
 //   - Token
 //   - Quota
 func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
-	var _args119 SnowflakedPutQuotaArgs
-	_args119.Token = token
-	_args119.Quota = quota
-	var _result121 SnowflakedPutQuotaResult
-	var _meta120 thrift.ResponseMeta
-	_meta120, _err = p.Client_().Call(ctx, "put_quota", &_args119, &_result121)
-	p.SetLastResponseMeta_(_meta120)
+	var _args129 SnowflakedPutQuotaArgs
+	_args129.Token = token
+	_args129.Quota = quota
+	var _result131 SnowflakedPutQuotaResult
+	var _meta130 thrift.ResponseMeta
+	_meta130, _err = p.Client_().Call(ctx, "put_quota", &_args129, &_result131)
+	p.SetLastResponseMeta_(_meta130)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result121.BadRequest != nil:
-		return _r, _result121.BadRequest
-	case _result121.Denied != nil:
-		return _r, _result121.Denied
-	case _result121.Unavailable != nil:
-		return _r, _result121.Unavailable
+	case _result131.BadRequest != nil:
+		return _r, _result131.BadRequest
+	case _result131.Denied != nil:
+		return _r, _result131.Denied
+	case _result131.Unavailable != nil:
+		return _r, _result131.Unavailable
 	}
 
-	if _ret122 := _result121.GetSuccess(); _ret122 != nil {
-		return _ret122, nil
+	if _ret132 := _result131.GetSuccess(); _ret132 != nil {
+		return _ret132, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_quota failed: unknown result")
 }
@@ -9466,27 +10436,27 @@ func (p *SnowflakedClient) PutQuota(ctx context.Context, token string, quota *Qu
 //   - Token
 //   - Quota
 func (p *SnowflakedClient) PutClusterQuota(ctx context.Context, token string, quota *Quota) (_r *Quota, _err error) {
-	var _args123 SnowflakedPutClusterQuotaArgs
-	_args123.Token = token
-	_args123.Quota = quota
-	var _result125 SnowflakedPutClusterQuotaResult
-	var _meta124 thrift.ResponseMeta
-	_meta124, _err = p.Client_().Call(ctx, "put_cluster_quota", &_args123, &_result125)
-	p.SetLastResponseMeta_(_meta124)
+	var _args133 SnowflakedPutClusterQuotaArgs
+	_args133.Token = token
+	_args133.Quota = quota
+	var _result135 SnowflakedPutClusterQuotaResult
+	var _meta134 thrift.ResponseMeta
+	_meta134, _err = p.Client_().Call(ctx, "put_cluster_quota", &_args133, &_result135)
+	p.SetLastResponseMeta_(_meta134)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result125.BadRequest != nil:
-		return _r, _result125.BadRequest
-	case _result125.Denied != nil:
-		return _r, _result125.Denied
-	case _result125.Unavailable != nil:
-		return _r, _result125.Unavailable
+	case _result135.BadRequest != nil:
+		return _r, _result135.BadRequest
+	case _result135.Denied != nil:
+		return _r, _result135.Denied
+	case _result135.Unavailable != nil:
+		return _r, _result135.Unavailable
 	}
 
-	if _ret126 := _result125.GetSuccess(); _ret126 != nil {
-		return _ret126, nil
+	if _ret136 := _result135.GetSuccess(); _ret136 != nil {
+		return _ret136, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "put_cluster_quota failed: unknown result")
 }
@@ -9497,25 +10467,25 @@ func (p *SnowflakedClient) PutClusterQuota(ctx context.Context, token string, qu
 //   - Token
 //   - Useragent
 func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, useragent string) (_err error) {
-	var _args127 SnowflakedDeleteQuotaArgs
-	_args127.Token = token
-	_args127.Useragent = useragent
-	var _result129 SnowflakedDeleteQuotaResult
-	var _meta128 thrift.ResponseMeta
-	_meta128, _err = p.Client_().Call(ctx, "delete_quota", &_args127, &_result129)
-	p.SetLastResponseMeta_(_meta128)
+	var _args137 SnowflakedDeleteQuotaArgs
+	_args137.Token = token
+	_args137.Useragent = useragent
+	var _result139 SnowflakedDeleteQuotaResult
+	var _meta138 thrift.ResponseMeta
+	_meta138, _err = p.Client_().Call(ctx, "delete_quota", &_args137, &_result139)
+	p.SetLastResponseMeta_(_meta138)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result129.BadRequest != nil:
-		return _result129.BadRequest
-	case _result129.NotFound != nil:
-		return _result129.NotFound
-	case _result129.Denied != nil:
-		return _result129.Denied
-	case _result129.Unavailable != nil:
-		return _result129.Unavailable
+	case _result139.BadRequest != nil:
+		return _result139.BadRequest
+	case _result139.NotFound != nil:
+		return _result139.NotFound
+	case _result139.Denied != nil:
+		return _result139.Denied
+	case _result139.Unavailable != nil:
+		return _result139.Unavailable
 	}
 
 	return nil
@@ -9527,29 +10497,29 @@ func (p *SnowflakedClient) DeleteQuota(ctx context.Context, token string, userag
 //   - Token
 //   - Counter
 func (p *SnowflakedClient) CreateCounter(ctx context.Context, token string, counter *Counter) (_r *Counter, _err error) {
-	var _args130 SnowflakedCreateCounterArgs
-	_args130.Token = token
-	_args130.Counter = counter
-	var _result132 SnowflakedCreateCounterResult
-	var _meta131 thrift.ResponseMeta
-	_meta131, _err = p.Client_().Call(ctx, "create_counter", &_args130, &_result132)
-	p.SetLastResponseMeta_(_meta131)
+	var _args140 SnowflakedCreateCounterArgs
+	_args140.Token = token
+	_args140.Counter = counter
+	var _result142 SnowflakedCreateCounterResult
+	var _meta141 thrift.ResponseMeta
+	_meta141, _err = p.Client_().Call(ctx, "create_counter", &_args140, &_result142)
+	p.SetLastResponseMeta_(_meta141)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result132.BadRequest != nil:
-		return _r, _result132.BadRequest
-	case _result132.Conflict != nil:
-		return _r, _result132.Conflict
-	case _result132.Denied != nil:
-		return _r, _result132.Denied
-	case _result132.Unavailable != nil:
-		return _r, _result132.Unavailable
+	case _result142.BadRequest != nil:
+		return _r, _result142.BadRequest
+	case _result142.Conflict != nil:
+		return _r, _result142.Conflict
+	case _result142.Denied != nil:
+		return _r, _result142.Denied
+	case _result142.Unavailable != nil:
+		return _r, _result142.Unavailable
 	}
 
-	if _ret133 := _result132.GetSuccess(); _ret133 != nil {
-		return _ret133, nil
+	if _ret143 := _result142.GetSuccess(); _ret143 != nil {
+		return _ret143, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "create_counter failed: unknown result")
 }
@@ -9561,30 +10531,30 @@ func (p *SnowflakedClient) CreateCounter(ctx context.Context, token string, coun
 //   - Name
 //   - Least
 func (p *SnowflakedClient) RaiseCounter(ctx context.Context, token string, name string, least *CounterRaise) (_r *Counter, _err error) {
-	var _args134 SnowflakedRaiseCounterArgs
-	_args134.Token = token
-	_args134.Name = name
-	_args134.Least = least
-	var _result136 SnowflakedRaiseCounterResult
-	var _meta135 thrift.ResponseMeta
-	_meta135, _err = p.Client_().Call(ctx, "raise_counter", &_args134, &_result136)
-	p.SetLastResponseMeta_(_meta135)
+	var _args144 SnowflakedRaiseCounterArgs
+	_args144.Token = token
+	_args144.Name = name
+	_args144.Least = least
+	var _result146 SnowflakedRaiseCounterResult
+	var _meta145 thrift.ResponseMeta
+	_meta145, _err = p.Client_().Call(ctx, "raise_counter", &_args144, &_result146)
+	p.SetLastResponseMeta_(_meta145)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result136.BadRequest != nil:
-		return _r, _result136.BadRequest
-	case _result136.NotFound != nil:
-		return _r, _result136.NotFound
-	case _result136.Denied != nil:
-		return _r, _result136.Denied
-	case _result136.Unavailable != nil:
-		return _r, _result136.Unavailable
+	case _result146.BadRequest != nil:
+		return _r, _result146.BadRequest
+	case _result146.NotFound != nil:
+		return _r, _result146.NotFound
+	case _result146.Denied != nil:
+		return _r, _result146.Denied
+	case _result146.Unavailable != nil:
+		return _r, _result146.Unavailable
 	}
 
-	if _ret137 := _result136.GetSuccess(); _ret137 != nil {
-		return _ret137, nil
+	if _ret147 := _result146.GetSuccess(); _ret147 != nil {
+		return _ret147, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "raise_counter failed: unknown result")
 }
@@ -9595,25 +10565,25 @@ func (p *SnowflakedClient) RaiseCounter(ctx context.Context, token string, name 
 //   - Token
 //   - Name
 func (p *SnowflakedClient) DeleteCounter(ctx context.Context, token string, name string) (_err error) {
-	var _args138 SnowflakedDeleteCounterArgs
-	_args138.Token = token
-	_args138.Name = name
-	var _result140 SnowflakedDeleteCounterResult
-	var _meta139 thrift.ResponseMeta
-	_meta139, _err = p.Client_().Call(ctx, "delete_counter", &_args138, &_result140)
-	p.SetLastResponseMeta_(_meta139)
+	var _args148 SnowflakedDeleteCounterArgs
+	_args148.Token = token
+	_args148.Name = name
+	var _result150 SnowflakedDeleteCounterResult
+	var _meta149 thrift.ResponseMeta
+	_meta149, _err = p.Client_().Call(ctx, "delete_counter", &_args148, &_result150)
+	p.SetLastResponseMeta_(_meta149)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result140.BadRequest != nil:
-		return _result140.BadRequest
-	case _result140.NotFound != nil:
-		return _result140.NotFound
-	case _result140.Denied != nil:
-		return _result140.Denied
-	case _result140.Unavailable != nil:
-		return _result140.Unavailable
+	case _result150.BadRequest != nil:
+		return _result150.BadRequest
+	case _result150.NotFound != nil:
+		return _result150.NotFound
+	case _result150.Denied != nil:
+		return _result150.Denied
+	case _result150.Unavailable != nil:
+		return _result150.Unavailable
 	}
 
 	return nil
@@ -9625,27 +10595,27 @@ func (p *SnowflakedClient) DeleteCounter(ctx context.Context, token string, name
 //   - Token
 //   - ID
 func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) (_r *Trace, _err error) {
-	var _args141 SnowflakedTraceIDArgs
-	_args141.Token = token
-	_args141.ID = id
-	var _result143 SnowflakedTraceIDResult
-	var _meta142 thrift.ResponseMeta
-	_meta142, _err = p.Client_().Call(ctx, "trace_id", &_args141, &_result143)
-	p.SetLastResponseMeta_(_meta142)
+	var _args151 SnowflakedTraceIDArgs
+	_args151.Token = token
+	_args151.ID = id
+	var _result153 SnowflakedTraceIDResult
+	var _meta152 thrift.ResponseMeta
+	_meta152, _err = p.Client_().Call(ctx, "trace_id", &_args151, &_result153)
+	p.SetLastResponseMeta_(_meta152)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result143.BadRequest != nil:
-		return _r, _result143.BadRequest
-	case _result143.Denied != nil:
-		return _r, _result143.Denied
-	case _result143.Unavailable != nil:
-		return _r, _result143.Unavailable
+	case _result153.BadRequest != nil:
+		return _r, _result153.BadRequest
+	case _result153.Denied != nil:
+		return _r, _result153.Denied
+	case _result153.Unavailable != nil:
+		return _r, _result153.Unavailable
 	}
 
-	if _ret144 := _result143.GetSuccess(); _ret144 != nil {
-		return _ret144, nil
+	if _ret154 := _result153.GetSuccess(); _ret154 != nil {
+		return _ret154, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "trace_id failed: unknown result")
 }
@@ -9657,28 +10627,28 @@ func (p *SnowflakedClient) TraceID(ctx context.Context, token string, id int64) 
 //   - Query
 //   - Cursor
 func (p *SnowflakedClient) ReadLedger(ctx context.Context, token string, query *LedgerQuery, cursor string) (_r *LedgerPage, _err error) {
-	var _args145 SnowflakedReadLedgerArgs
-	_args145.Token = token
-	_args145.Query = query
-	_args145.Cursor = cursor
-	var _result147 SnowflakedReadLedgerResult
-	var _meta146 thrift.ResponseMeta
-	_meta146, _err = p.Client_().Call(ctx, "read_ledger", &_args145, &_result147)
-	p.SetLastResponseMeta_(_meta146)
+	var _args155 SnowflakedReadLedgerArgs
+	_args155.Token = token
+	_args155.Query = query
+	_args155.Cursor = cursor
+	var _result157 SnowflakedReadLedgerResult
+	var _meta156 thrift.ResponseMeta
+	_meta156, _err = p.Client_().Call(ctx, "read_ledger", &_args155, &_result157)
+	p.SetLastResponseMeta_(_meta156)
 	if _err != nil {
 		return
 	}
 	switch {
-	case _result147.BadRequest != nil:
-		return _r, _result147.BadRequest
-	case _result147.Denied != nil:
-		return _r, _result147.Denied
-	case _result147.Unavailable != nil:
-		return _r, _result147.Unavailable
+	case _result157.BadRequest != nil:
+		return _r, _result157.BadRequest
+	case _result157.Denied != nil:
+		return _r, _result157.Denied
+	case _result157.Unavailable != nil:
+		return _r, _result157.Unavailable
 	}
 
-	if _ret148 := _result147.GetSuccess(); _ret148 != nil {
-		return _ret148, nil
+	if _ret158 := _result157.GetSuccess(); _ret158 != nil {
+		return _ret158, nil
 	}
 	return nil, thrift.NewTApplicationException(thrift.MISSING_RESULT, "read_ledger failed: unknown result")
 }
@@ -9688,38 +10658,39 @@ type SnowflakedProcessor struct {
 }
 
 func NewSnowflakedProcessor(handler Snowflaked) *SnowflakedProcessor {
-	self149 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
-	self149.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
-	self149.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
-	self149.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
-	self149.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
-	self149.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
-	self149.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
-	self149.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
-	self149.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
-	self149.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
-	self149.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
-	self149.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
-	self149.AddToProcessorMap("get_quota_use", &snowflakedProcessorGetQuotaUse{handler: handler})
-	self149.AddToProcessorMap("read_quota_grants", &snowflakedProcessorReadQuotaGrants{handler: handler})
-	self149.AddToProcessorMap("read_quota_rates", &snowflakedProcessorReadQuotaRates{handler: handler})
-	self149.AddToProcessorMap("get_counter_ids", &snowflakedProcessorGetCounterIds{handler: handler})
-	self149.AddToProcessorMap("get_counter", &snowflakedProcessorGetCounter{handler: handler})
-	self149.AddToProcessorMap("list_counters", &snowflakedProcessorListCounters{handler: handler})
-	self149.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
-	self149.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
-	self149.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
-	self149.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
-	self149.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
-	self149.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
-	self149.AddToProcessorMap("put_cluster_quota", &snowflakedProcessorPutClusterQuota{handler: handler})
-	self149.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
-	self149.AddToProcessorMap("create_counter", &snowflakedProcessorCreateCounter{handler: handler})
-	self149.AddToProcessorMap("raise_counter", &snowflakedProcessorRaiseCounter{handler: handler})
-	self149.AddToProcessorMap("delete_counter", &snowflakedProcessorDeleteCounter{handler: handler})
-	self149.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
-	self149.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
-	return self149
+	self159 := &SnowflakedProcessor{NewSnowflakeProcessor(handler)}
+	self159.AddToProcessorMap("get_ids", &snowflakedProcessorGetIds{handler: handler})
+	self159.AddToProcessorMap("decode_id", &snowflakedProcessorDecodeID{handler: handler})
+	self159.AddToProcessorMap("describe", &snowflakedProcessorDescribe{handler: handler})
+	self159.AddToProcessorMap("read_health", &snowflakedProcessorReadHealth{handler: handler})
+	self159.AddToProcessorMap("lookup", &snowflakedProcessorLookup{handler: handler})
+	self159.AddToProcessorMap("lookup_many", &snowflakedProcessorLookupMany{handler: handler})
+	self159.AddToProcessorMap("lookup_replicas", &snowflakedProcessorLookupReplicas{handler: handler})
+	self159.AddToProcessorMap("get_ring", &snowflakedProcessorGetRing{handler: handler})
+	self159.AddToProcessorMap("read_ring", &snowflakedProcessorReadRing{handler: handler})
+	self159.AddToProcessorMap("get_ring_points", &snowflakedProcessorGetRingPoints{handler: handler})
+	self159.AddToProcessorMap("list_rings", &snowflakedProcessorListRings{handler: handler})
+	self159.AddToProcessorMap("list_quotas", &snowflakedProcessorListQuotas{handler: handler})
+	self159.AddToProcessorMap("get_quota_use", &snowflakedProcessorGetQuotaUse{handler: handler})
+	self159.AddToProcessorMap("read_quota_grants", &snowflakedProcessorReadQuotaGrants{handler: handler})
+	self159.AddToProcessorMap("read_quota_rates", &snowflakedProcessorReadQuotaRates{handler: handler})
+	self159.AddToProcessorMap("get_counter_ids", &snowflakedProcessorGetCounterIds{handler: handler})
+	self159.AddToProcessorMap("get_counter", &snowflakedProcessorGetCounter{handler: handler})
+	self159.AddToProcessorMap("list_counters", &snowflakedProcessorListCounters{handler: handler})
+	self159.AddToProcessorMap("put_ring", &snowflakedProcessorPutRing{handler: handler})
+	self159.AddToProcessorMap("delete_ring", &snowflakedProcessorDeleteRing{handler: handler})
+	self159.AddToProcessorMap("add_ring_nodes", &snowflakedProcessorAddRingNodes{handler: handler})
+	self159.AddToProcessorMap("remove_ring_nodes", &snowflakedProcessorRemoveRingNodes{handler: handler})
+	self159.AddToProcessorMap("change_ring", &snowflakedProcessorChangeRing{handler: handler})
+	self159.AddToProcessorMap("put_quota", &snowflakedProcessorPutQuota{handler: handler})
+	self159.AddToProcessorMap("put_cluster_quota", &snowflakedProcessorPutClusterQuota{handler: handler})
+	self159.AddToProcessorMap("delete_quota", &snowflakedProcessorDeleteQuota{handler: handler})
+	self159.AddToProcessorMap("create_counter", &snowflakedProcessorCreateCounter{handler: handler})
+	self159.AddToProcessorMap("raise_counter", &snowflakedProcessorRaiseCounter{handler: handler})
+	self159.AddToProcessorMap("delete_counter", &snowflakedProcessorDeleteCounter{handler: handler})
+	self159.AddToProcessorMap("trace_id", &snowflakedProcessorTraceID{handler: handler})
+	self159.AddToProcessorMap("read_ledger", &snowflakedProcessorReadLedger{handler: handler})
+	return self159
 }
 
 type snowflakedProcessorGetIds struct {
@@ -9727,7 +10698,7 @@ type snowflakedProcessorGetIds struct {
 }
 
 func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err150 error
+	var _write_err160 error
 	args := SnowflakedGetIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9785,21 +10756,21 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc151 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
+			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc151.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-				_write_err150 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+				_write_err160 = thrift.WrapTException(err2)
 			}
-			if _write_err150 != nil {
-				return false, thrift.WrapTException(_write_err150)
+			if _write_err160 != nil {
+				return false, thrift.WrapTException(_write_err160)
 			}
 			return true, err
 		}
@@ -9808,19 +10779,19 @@ func (p *snowflakedProcessorGetIds) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err150 == nil && err2 != nil {
-		_write_err150 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
+		_write_err160 = thrift.WrapTException(err2)
 	}
-	if _write_err150 != nil {
-		return false, thrift.WrapTException(_write_err150)
+	if _write_err160 != nil {
+		return false, thrift.WrapTException(_write_err160)
 	}
 	return true, err
 }
@@ -9830,7 +10801,7 @@ type snowflakedProcessorDecodeID struct {
 }
 
 func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err152 error
+	var _write_err162 error
 	args := SnowflakedDecodeIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9880,21 +10851,21 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc153 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
+			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing decode_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc153.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-				_write_err152 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+				_write_err162 = thrift.WrapTException(err2)
 			}
-			if _write_err152 != nil {
-				return false, thrift.WrapTException(_write_err152)
+			if _write_err162 != nil {
+				return false, thrift.WrapTException(_write_err162)
 			}
 			return true, err
 		}
@@ -9903,19 +10874,19 @@ func (p *snowflakedProcessorDecodeID) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "decode_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err152 == nil && err2 != nil {
-		_write_err152 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
+		_write_err162 = thrift.WrapTException(err2)
 	}
-	if _write_err152 != nil {
-		return false, thrift.WrapTException(_write_err152)
+	if _write_err162 != nil {
+		return false, thrift.WrapTException(_write_err162)
 	}
 	return true, err
 }
@@ -9925,7 +10896,7 @@ type snowflakedProcessorDescribe struct {
 }
 
 func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err154 error
+	var _write_err164 error
 	args := SnowflakedDescribeArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -9971,21 +10942,21 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc155 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
+		_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing describe: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err154 = thrift.WrapTException(err2)
+			_write_err164 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc155.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-			_write_err154 = thrift.WrapTException(err2)
+		if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+			_write_err164 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-			_write_err154 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+			_write_err164 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-			_write_err154 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+			_write_err164 = thrift.WrapTException(err2)
 		}
-		if _write_err154 != nil {
-			return false, thrift.WrapTException(_write_err154)
+		if _write_err164 != nil {
+			return false, thrift.WrapTException(_write_err164)
 		}
 		return true, err
 	} else {
@@ -9993,19 +10964,109 @@ func (p *snowflakedProcessorDescribe) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "describe", thrift.REPLY, seqId); err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err154 == nil && err2 != nil {
-		_write_err154 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
+		_write_err164 = thrift.WrapTException(err2)
 	}
-	if _write_err154 != nil {
-		return false, thrift.WrapTException(_write_err154)
+	if _write_err164 != nil {
+		return false, thrift.WrapTException(_write_err164)
+	}
+	return true, err
+}
+
+type snowflakedProcessorReadHealth struct {
+	handler Snowflaked
+}
+
+func (p *snowflakedProcessorReadHealth) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
+	var _write_err166 error
+	args := SnowflakedReadHealthArgs{}
+	if err2 := args.Read(ctx, iprot); err2 != nil {
+		iprot.ReadMessageEnd(ctx)
+		x := thrift.NewTApplicationException(thrift.PROTOCOL_ERROR, err2.Error())
+		oprot.WriteMessageBegin(ctx, "read_health", thrift.EXCEPTION, seqId)
+		x.Write(ctx, oprot)
+		oprot.WriteMessageEnd(ctx)
+		oprot.Flush(ctx)
+		return false, thrift.WrapTException(err2)
+	}
+	iprot.ReadMessageEnd(ctx)
+
+	tickerCancel := func() {}
+	// Start a goroutine to do server side connectivity check.
+	if thrift.ServerConnectivityCheckInterval > 0 {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithCancel(ctx)
+		defer cancel()
+		var tickerCtx context.Context
+		tickerCtx, tickerCancel = context.WithCancel(context.Background())
+		defer tickerCancel()
+		go func(ctx context.Context, cancel context.CancelFunc) {
+			ticker := time.NewTicker(thrift.ServerConnectivityCheckInterval)
+			defer ticker.Stop()
+			for {
+				select {
+				case <-ctx.Done():
+					return
+				case <-ticker.C:
+					if !iprot.Transport().IsOpen() {
+						cancel()
+						return
+					}
+				}
+			}
+		}(tickerCtx, cancel)
+	}
+
+	result := SnowflakedReadHealthResult{}
+	if retval, err2 := p.handler.ReadHealth(ctx); err2 != nil {
+		tickerCancel()
+		err = thrift.WrapTException(err2)
+		if errors.Is(err2, thrift.ErrAbandonRequest) {
+			return false, thrift.WrapTException(err2)
+		}
+		_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_health: "+err2.Error())
+		if err2 := oprot.WriteMessageBegin(ctx, "read_health", thrift.EXCEPTION, seqId); err2 != nil {
+			_write_err166 = thrift.WrapTException(err2)
+		}
+		if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+			_write_err166 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+			_write_err166 = thrift.WrapTException(err2)
+		}
+		if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+			_write_err166 = thrift.WrapTException(err2)
+		}
+		if _write_err166 != nil {
+			return false, thrift.WrapTException(_write_err166)
+		}
+		return true, err
+	} else {
+		result.Success = retval
+	}
+	tickerCancel()
+	if err2 := oprot.WriteMessageBegin(ctx, "read_health", thrift.REPLY, seqId); err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
+		_write_err166 = thrift.WrapTException(err2)
+	}
+	if _write_err166 != nil {
+		return false, thrift.WrapTException(_write_err166)
 	}
 	return true, err
 }
@@ -10015,7 +11076,7 @@ type snowflakedProcessorLookup struct {
 }
 
 func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err156 error
+	var _write_err168 error
 	args := SnowflakedLookupArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10069,21 +11130,21 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc157 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
+			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc157.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-				_write_err156 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+				_write_err168 = thrift.WrapTException(err2)
 			}
-			if _write_err156 != nil {
-				return false, thrift.WrapTException(_write_err156)
+			if _write_err168 != nil {
+				return false, thrift.WrapTException(_write_err168)
 			}
 			return true, err
 		}
@@ -10092,19 +11153,19 @@ func (p *snowflakedProcessorLookup) Process(ctx context.Context, seqId int32, ip
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup", thrift.REPLY, seqId); err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err156 == nil && err2 != nil {
-		_write_err156 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
+		_write_err168 = thrift.WrapTException(err2)
 	}
-	if _write_err156 != nil {
-		return false, thrift.WrapTException(_write_err156)
+	if _write_err168 != nil {
+		return false, thrift.WrapTException(_write_err168)
 	}
 	return true, err
 }
@@ -10114,7 +11175,7 @@ type snowflakedProcessorLookupMany struct {
 }
 
 func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err158 error
+	var _write_err170 error
 	args := SnowflakedLookupManyArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10168,21 +11229,21 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc159 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
+			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_many: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc159.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-				_write_err158 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+				_write_err170 = thrift.WrapTException(err2)
 			}
-			if _write_err158 != nil {
-				return false, thrift.WrapTException(_write_err158)
+			if _write_err170 != nil {
+				return false, thrift.WrapTException(_write_err170)
 			}
 			return true, err
 		}
@@ -10191,19 +11252,19 @@ func (p *snowflakedProcessorLookupMany) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_many", thrift.REPLY, seqId); err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err158 == nil && err2 != nil {
-		_write_err158 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
+		_write_err170 = thrift.WrapTException(err2)
 	}
-	if _write_err158 != nil {
-		return false, thrift.WrapTException(_write_err158)
+	if _write_err170 != nil {
+		return false, thrift.WrapTException(_write_err170)
 	}
 	return true, err
 }
@@ -10213,7 +11274,7 @@ type snowflakedProcessorLookupReplicas struct {
 }
 
 func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err160 error
+	var _write_err172 error
 	args := SnowflakedLookupReplicasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10267,21 +11328,21 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc161 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
+			_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing lookup_replicas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc161.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-				_write_err160 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+				_write_err172 = thrift.WrapTException(err2)
 			}
-			if _write_err160 != nil {
-				return false, thrift.WrapTException(_write_err160)
+			if _write_err172 != nil {
+				return false, thrift.WrapTException(_write_err172)
 			}
 			return true, err
 		}
@@ -10290,19 +11351,19 @@ func (p *snowflakedProcessorLookupReplicas) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "lookup_replicas", thrift.REPLY, seqId); err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err160 == nil && err2 != nil {
-		_write_err160 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
+		_write_err172 = thrift.WrapTException(err2)
 	}
-	if _write_err160 != nil {
-		return false, thrift.WrapTException(_write_err160)
+	if _write_err172 != nil {
+		return false, thrift.WrapTException(_write_err172)
 	}
 	return true, err
 }
@@ -10312,7 +11373,7 @@ type snowflakedProcessorGetRing struct {
 }
 
 func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err162 error
+	var _write_err174 error
 	args := SnowflakedGetRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10366,21 +11427,21 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc163 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
+			_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc163.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-				_write_err162 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+				_write_err174 = thrift.WrapTException(err2)
 			}
-			if _write_err162 != nil {
-				return false, thrift.WrapTException(_write_err162)
+			if _write_err174 != nil {
+				return false, thrift.WrapTException(_write_err174)
 			}
 			return true, err
 		}
@@ -10389,19 +11450,19 @@ func (p *snowflakedProcessorGetRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err162 == nil && err2 != nil {
-		_write_err162 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
+		_write_err174 = thrift.WrapTException(err2)
 	}
-	if _write_err162 != nil {
-		return false, thrift.WrapTException(_write_err162)
+	if _write_err174 != nil {
+		return false, thrift.WrapTException(_write_err174)
 	}
 	return true, err
 }
@@ -10411,7 +11472,7 @@ type snowflakedProcessorReadRing struct {
 }
 
 func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err164 error
+	var _write_err176 error
 	args := SnowflakedReadRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10465,21 +11526,21 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc165 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
+			_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc165.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-				_write_err164 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+				_write_err176 = thrift.WrapTException(err2)
 			}
-			if _write_err164 != nil {
-				return false, thrift.WrapTException(_write_err164)
+			if _write_err176 != nil {
+				return false, thrift.WrapTException(_write_err176)
 			}
 			return true, err
 		}
@@ -10488,19 +11549,19 @@ func (p *snowflakedProcessorReadRing) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err164 == nil && err2 != nil {
-		_write_err164 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
+		_write_err176 = thrift.WrapTException(err2)
 	}
-	if _write_err164 != nil {
-		return false, thrift.WrapTException(_write_err164)
+	if _write_err176 != nil {
+		return false, thrift.WrapTException(_write_err176)
 	}
 	return true, err
 }
@@ -10510,7 +11571,7 @@ type snowflakedProcessorGetRingPoints struct {
 }
 
 func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err166 error
+	var _write_err178 error
 	args := SnowflakedGetRingPointsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10564,21 +11625,21 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc167 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
+			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_ring_points: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc167.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-				_write_err166 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+				_write_err178 = thrift.WrapTException(err2)
 			}
-			if _write_err166 != nil {
-				return false, thrift.WrapTException(_write_err166)
+			if _write_err178 != nil {
+				return false, thrift.WrapTException(_write_err178)
 			}
 			return true, err
 		}
@@ -10587,19 +11648,19 @@ func (p *snowflakedProcessorGetRingPoints) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_ring_points", thrift.REPLY, seqId); err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err166 == nil && err2 != nil {
-		_write_err166 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
+		_write_err178 = thrift.WrapTException(err2)
 	}
-	if _write_err166 != nil {
-		return false, thrift.WrapTException(_write_err166)
+	if _write_err178 != nil {
+		return false, thrift.WrapTException(_write_err178)
 	}
 	return true, err
 }
@@ -10609,7 +11670,7 @@ type snowflakedProcessorListRings struct {
 }
 
 func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err168 error
+	var _write_err180 error
 	args := SnowflakedListRingsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10659,21 +11720,21 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc169 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
+			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_rings: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc169.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-				_write_err168 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+				_write_err180 = thrift.WrapTException(err2)
 			}
-			if _write_err168 != nil {
-				return false, thrift.WrapTException(_write_err168)
+			if _write_err180 != nil {
+				return false, thrift.WrapTException(_write_err180)
 			}
 			return true, err
 		}
@@ -10682,19 +11743,19 @@ func (p *snowflakedProcessorListRings) Process(ctx context.Context, seqId int32,
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_rings", thrift.REPLY, seqId); err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err168 == nil && err2 != nil {
-		_write_err168 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
+		_write_err180 = thrift.WrapTException(err2)
 	}
-	if _write_err168 != nil {
-		return false, thrift.WrapTException(_write_err168)
+	if _write_err180 != nil {
+		return false, thrift.WrapTException(_write_err180)
 	}
 	return true, err
 }
@@ -10704,7 +11765,7 @@ type snowflakedProcessorListQuotas struct {
 }
 
 func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err170 error
+	var _write_err182 error
 	args := SnowflakedListQuotasArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10754,21 +11815,21 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc171 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
+			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_quotas: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc171.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-				_write_err170 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+				_write_err182 = thrift.WrapTException(err2)
 			}
-			if _write_err170 != nil {
-				return false, thrift.WrapTException(_write_err170)
+			if _write_err182 != nil {
+				return false, thrift.WrapTException(_write_err182)
 			}
 			return true, err
 		}
@@ -10777,19 +11838,19 @@ func (p *snowflakedProcessorListQuotas) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_quotas", thrift.REPLY, seqId); err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err170 == nil && err2 != nil {
-		_write_err170 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
+		_write_err182 = thrift.WrapTException(err2)
 	}
-	if _write_err170 != nil {
-		return false, thrift.WrapTException(_write_err170)
+	if _write_err182 != nil {
+		return false, thrift.WrapTException(_write_err182)
 	}
 	return true, err
 }
@@ -10799,7 +11860,7 @@ type snowflakedProcessorGetQuotaUse struct {
 }
 
 func (p *snowflakedProcessorGetQuotaUse) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err172 error
+	var _write_err184 error
 	args := SnowflakedGetQuotaUseArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10845,21 +11906,21 @@ func (p *snowflakedProcessorGetQuotaUse) Process(ctx context.Context, seqId int3
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc173 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_quota_use: "+err2.Error())
+		_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_quota_use: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "get_quota_use", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err172 = thrift.WrapTException(err2)
+			_write_err184 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc173.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-			_write_err172 = thrift.WrapTException(err2)
+		if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+			_write_err184 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-			_write_err172 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+			_write_err184 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-			_write_err172 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+			_write_err184 = thrift.WrapTException(err2)
 		}
-		if _write_err172 != nil {
-			return false, thrift.WrapTException(_write_err172)
+		if _write_err184 != nil {
+			return false, thrift.WrapTException(_write_err184)
 		}
 		return true, err
 	} else {
@@ -10867,19 +11928,19 @@ func (p *snowflakedProcessorGetQuotaUse) Process(ctx context.Context, seqId int3
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_quota_use", thrift.REPLY, seqId); err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err172 == nil && err2 != nil {
-		_write_err172 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
+		_write_err184 = thrift.WrapTException(err2)
 	}
-	if _write_err172 != nil {
-		return false, thrift.WrapTException(_write_err172)
+	if _write_err184 != nil {
+		return false, thrift.WrapTException(_write_err184)
 	}
 	return true, err
 }
@@ -10889,7 +11950,7 @@ type snowflakedProcessorReadQuotaGrants struct {
 }
 
 func (p *snowflakedProcessorReadQuotaGrants) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err174 error
+	var _write_err186 error
 	args := SnowflakedReadQuotaGrantsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -10935,21 +11996,21 @@ func (p *snowflakedProcessorReadQuotaGrants) Process(ctx context.Context, seqId 
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc175 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_grants: "+err2.Error())
+		_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_grants: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "read_quota_grants", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err174 = thrift.WrapTException(err2)
+			_write_err186 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc175.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-			_write_err174 = thrift.WrapTException(err2)
+		if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+			_write_err186 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-			_write_err174 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+			_write_err186 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-			_write_err174 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+			_write_err186 = thrift.WrapTException(err2)
 		}
-		if _write_err174 != nil {
-			return false, thrift.WrapTException(_write_err174)
+		if _write_err186 != nil {
+			return false, thrift.WrapTException(_write_err186)
 		}
 		return true, err
 	} else {
@@ -10957,19 +12018,19 @@ func (p *snowflakedProcessorReadQuotaGrants) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_quota_grants", thrift.REPLY, seqId); err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err174 == nil && err2 != nil {
-		_write_err174 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
+		_write_err186 = thrift.WrapTException(err2)
 	}
-	if _write_err174 != nil {
-		return false, thrift.WrapTException(_write_err174)
+	if _write_err186 != nil {
+		return false, thrift.WrapTException(_write_err186)
 	}
 	return true, err
 }
@@ -10979,7 +12040,7 @@ type snowflakedProcessorReadQuotaRates struct {
 }
 
 func (p *snowflakedProcessorReadQuotaRates) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err176 error
+	var _write_err188 error
 	args := SnowflakedReadQuotaRatesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11025,21 +12086,21 @@ func (p *snowflakedProcessorReadQuotaRates) Process(ctx context.Context, seqId i
 		if errors.Is(err2, thrift.ErrAbandonRequest) {
 			return false, thrift.WrapTException(err2)
 		}
-		_exc177 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_rates: "+err2.Error())
+		_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_quota_rates: "+err2.Error())
 		if err2 := oprot.WriteMessageBegin(ctx, "read_quota_rates", thrift.EXCEPTION, seqId); err2 != nil {
-			_write_err176 = thrift.WrapTException(err2)
+			_write_err188 = thrift.WrapTException(err2)
 		}
-		if err2 := _exc177.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-			_write_err176 = thrift.WrapTException(err2)
+		if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+			_write_err188 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-			_write_err176 = thrift.WrapTException(err2)
+		if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+			_write_err188 = thrift.WrapTException(err2)
 		}
-		if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-			_write_err176 = thrift.WrapTException(err2)
+		if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+			_write_err188 = thrift.WrapTException(err2)
 		}
-		if _write_err176 != nil {
-			return false, thrift.WrapTException(_write_err176)
+		if _write_err188 != nil {
+			return false, thrift.WrapTException(_write_err188)
 		}
 		return true, err
 	} else {
@@ -11047,19 +12108,19 @@ func (p *snowflakedProcessorReadQuotaRates) Process(ctx context.Context, seqId i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_quota_rates", thrift.REPLY, seqId); err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err176 == nil && err2 != nil {
-		_write_err176 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
+		_write_err188 = thrift.WrapTException(err2)
 	}
-	if _write_err176 != nil {
-		return false, thrift.WrapTException(_write_err176)
+	if _write_err188 != nil {
+		return false, thrift.WrapTException(_write_err188)
 	}
 	return true, err
 }
@@ -11069,7 +12130,7 @@ type snowflakedProcessorGetCounterIds struct {
 }
 
 func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err178 error
+	var _write_err190 error
 	args := SnowflakedGetCounterIdsArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11127,21 +12188,21 @@ func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc179 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter_ids: "+err2.Error())
+			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter_ids: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc179.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-				_write_err178 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+				_write_err190 = thrift.WrapTException(err2)
 			}
-			if _write_err178 != nil {
-				return false, thrift.WrapTException(_write_err178)
+			if _write_err190 != nil {
+				return false, thrift.WrapTException(_write_err190)
 			}
 			return true, err
 		}
@@ -11150,19 +12211,19 @@ func (p *snowflakedProcessorGetCounterIds) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_counter_ids", thrift.REPLY, seqId); err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err178 == nil && err2 != nil {
-		_write_err178 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
+		_write_err190 = thrift.WrapTException(err2)
 	}
-	if _write_err178 != nil {
-		return false, thrift.WrapTException(_write_err178)
+	if _write_err190 != nil {
+		return false, thrift.WrapTException(_write_err190)
 	}
 	return true, err
 }
@@ -11172,7 +12233,7 @@ type snowflakedProcessorGetCounter struct {
 }
 
 func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err180 error
+	var _write_err192 error
 	args := SnowflakedGetCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11226,21 +12287,21 @@ func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc181 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter: "+err2.Error())
+			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing get_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc181.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-				_write_err180 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+				_write_err192 = thrift.WrapTException(err2)
 			}
-			if _write_err180 != nil {
-				return false, thrift.WrapTException(_write_err180)
+			if _write_err192 != nil {
+				return false, thrift.WrapTException(_write_err192)
 			}
 			return true, err
 		}
@@ -11249,19 +12310,19 @@ func (p *snowflakedProcessorGetCounter) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "get_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err180 == nil && err2 != nil {
-		_write_err180 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
+		_write_err192 = thrift.WrapTException(err2)
 	}
-	if _write_err180 != nil {
-		return false, thrift.WrapTException(_write_err180)
+	if _write_err192 != nil {
+		return false, thrift.WrapTException(_write_err192)
 	}
 	return true, err
 }
@@ -11271,7 +12332,7 @@ type snowflakedProcessorListCounters struct {
 }
 
 func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err182 error
+	var _write_err194 error
 	args := SnowflakedListCountersArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11321,21 +12382,21 @@ func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc183 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_counters: "+err2.Error())
+			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing list_counters: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc183.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-				_write_err182 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+				_write_err194 = thrift.WrapTException(err2)
 			}
-			if _write_err182 != nil {
-				return false, thrift.WrapTException(_write_err182)
+			if _write_err194 != nil {
+				return false, thrift.WrapTException(_write_err194)
 			}
 			return true, err
 		}
@@ -11344,19 +12405,19 @@ func (p *snowflakedProcessorListCounters) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "list_counters", thrift.REPLY, seqId); err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err182 == nil && err2 != nil {
-		_write_err182 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
+		_write_err194 = thrift.WrapTException(err2)
 	}
-	if _write_err182 != nil {
-		return false, thrift.WrapTException(_write_err182)
+	if _write_err194 != nil {
+		return false, thrift.WrapTException(_write_err194)
 	}
 	return true, err
 }
@@ -11366,7 +12427,7 @@ type snowflakedProcessorPutRing struct {
 }
 
 func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err184 error
+	var _write_err196 error
 	args := SnowflakedPutRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11422,21 +12483,21 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc185 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
+			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc185.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-				_write_err184 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+				_write_err196 = thrift.WrapTException(err2)
 			}
-			if _write_err184 != nil {
-				return false, thrift.WrapTException(_write_err184)
+			if _write_err196 != nil {
+				return false, thrift.WrapTException(_write_err196)
 			}
 			return true, err
 		}
@@ -11445,19 +12506,19 @@ func (p *snowflakedProcessorPutRing) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err184 == nil && err2 != nil {
-		_write_err184 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
+		_write_err196 = thrift.WrapTException(err2)
 	}
-	if _write_err184 != nil {
-		return false, thrift.WrapTException(_write_err184)
+	if _write_err196 != nil {
+		return false, thrift.WrapTException(_write_err196)
 	}
 	return true, err
 }
@@ -11467,7 +12528,7 @@ type snowflakedProcessorDeleteRing struct {
 }
 
 func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err186 error
+	var _write_err198 error
 	args := SnowflakedDeleteRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11525,40 +12586,40 @@ func (p *snowflakedProcessorDeleteRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc187 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
+			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc187.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-				_write_err186 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+				_write_err198 = thrift.WrapTException(err2)
 			}
-			if _write_err186 != nil {
-				return false, thrift.WrapTException(_write_err186)
+			if _write_err198 != nil {
+				return false, thrift.WrapTException(_write_err198)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err186 == nil && err2 != nil {
-		_write_err186 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
+		_write_err198 = thrift.WrapTException(err2)
 	}
-	if _write_err186 != nil {
-		return false, thrift.WrapTException(_write_err186)
+	if _write_err198 != nil {
+		return false, thrift.WrapTException(_write_err198)
 	}
 	return true, err
 }
@@ -11568,7 +12629,7 @@ type snowflakedProcessorAddRingNodes struct {
 }
 
 func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err188 error
+	var _write_err200 error
 	args := SnowflakedAddRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11626,21 +12687,21 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc189 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
+			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing add_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc189.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-				_write_err188 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+				_write_err200 = thrift.WrapTException(err2)
 			}
-			if _write_err188 != nil {
-				return false, thrift.WrapTException(_write_err188)
+			if _write_err200 != nil {
+				return false, thrift.WrapTException(_write_err200)
 			}
 			return true, err
 		}
@@ -11649,19 +12710,19 @@ func (p *snowflakedProcessorAddRingNodes) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "add_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err188 == nil && err2 != nil {
-		_write_err188 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
+		_write_err200 = thrift.WrapTException(err2)
 	}
-	if _write_err188 != nil {
-		return false, thrift.WrapTException(_write_err188)
+	if _write_err200 != nil {
+		return false, thrift.WrapTException(_write_err200)
 	}
 	return true, err
 }
@@ -11671,7 +12732,7 @@ type snowflakedProcessorRemoveRingNodes struct {
 }
 
 func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err190 error
+	var _write_err202 error
 	args := SnowflakedRemoveRingNodesArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11729,21 +12790,21 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc191 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
+			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing remove_ring_nodes: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc191.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-				_write_err190 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+				_write_err202 = thrift.WrapTException(err2)
 			}
-			if _write_err190 != nil {
-				return false, thrift.WrapTException(_write_err190)
+			if _write_err202 != nil {
+				return false, thrift.WrapTException(_write_err202)
 			}
 			return true, err
 		}
@@ -11752,19 +12813,19 @@ func (p *snowflakedProcessorRemoveRingNodes) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "remove_ring_nodes", thrift.REPLY, seqId); err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err190 == nil && err2 != nil {
-		_write_err190 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
+		_write_err202 = thrift.WrapTException(err2)
 	}
-	if _write_err190 != nil {
-		return false, thrift.WrapTException(_write_err190)
+	if _write_err202 != nil {
+		return false, thrift.WrapTException(_write_err202)
 	}
 	return true, err
 }
@@ -11774,7 +12835,7 @@ type snowflakedProcessorChangeRing struct {
 }
 
 func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err192 error
+	var _write_err204 error
 	args := SnowflakedChangeRingArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11832,21 +12893,21 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc193 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
+			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing change_ring: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc193.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-				_write_err192 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+				_write_err204 = thrift.WrapTException(err2)
 			}
-			if _write_err192 != nil {
-				return false, thrift.WrapTException(_write_err192)
+			if _write_err204 != nil {
+				return false, thrift.WrapTException(_write_err204)
 			}
 			return true, err
 		}
@@ -11855,19 +12916,19 @@ func (p *snowflakedProcessorChangeRing) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "change_ring", thrift.REPLY, seqId); err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err192 == nil && err2 != nil {
-		_write_err192 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
+		_write_err204 = thrift.WrapTException(err2)
 	}
-	if _write_err192 != nil {
-		return false, thrift.WrapTException(_write_err192)
+	if _write_err204 != nil {
+		return false, thrift.WrapTException(_write_err204)
 	}
 	return true, err
 }
@@ -11877,7 +12938,7 @@ type snowflakedProcessorPutQuota struct {
 }
 
 func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err194 error
+	var _write_err206 error
 	args := SnowflakedPutQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -11931,21 +12992,21 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc195 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
+			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc195.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-				_write_err194 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+				_write_err206 = thrift.WrapTException(err2)
 			}
-			if _write_err194 != nil {
-				return false, thrift.WrapTException(_write_err194)
+			if _write_err206 != nil {
+				return false, thrift.WrapTException(_write_err206)
 			}
 			return true, err
 		}
@@ -11954,19 +13015,19 @@ func (p *snowflakedProcessorPutQuota) Process(ctx context.Context, seqId int32, 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err194 == nil && err2 != nil {
-		_write_err194 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
+		_write_err206 = thrift.WrapTException(err2)
 	}
-	if _write_err194 != nil {
-		return false, thrift.WrapTException(_write_err194)
+	if _write_err206 != nil {
+		return false, thrift.WrapTException(_write_err206)
 	}
 	return true, err
 }
@@ -11976,7 +13037,7 @@ type snowflakedProcessorPutClusterQuota struct {
 }
 
 func (p *snowflakedProcessorPutClusterQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err196 error
+	var _write_err208 error
 	args := SnowflakedPutClusterQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12030,21 +13091,21 @@ func (p *snowflakedProcessorPutClusterQuota) Process(ctx context.Context, seqId 
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc197 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_cluster_quota: "+err2.Error())
+			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing put_cluster_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "put_cluster_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc197.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-				_write_err196 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+				_write_err208 = thrift.WrapTException(err2)
 			}
-			if _write_err196 != nil {
-				return false, thrift.WrapTException(_write_err196)
+			if _write_err208 != nil {
+				return false, thrift.WrapTException(_write_err208)
 			}
 			return true, err
 		}
@@ -12053,19 +13114,19 @@ func (p *snowflakedProcessorPutClusterQuota) Process(ctx context.Context, seqId 
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "put_cluster_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err196 == nil && err2 != nil {
-		_write_err196 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
+		_write_err208 = thrift.WrapTException(err2)
 	}
-	if _write_err196 != nil {
-		return false, thrift.WrapTException(_write_err196)
+	if _write_err208 != nil {
+		return false, thrift.WrapTException(_write_err208)
 	}
 	return true, err
 }
@@ -12075,7 +13136,7 @@ type snowflakedProcessorDeleteQuota struct {
 }
 
 func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err198 error
+	var _write_err210 error
 	args := SnowflakedDeleteQuotaArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12131,40 +13192,40 @@ func (p *snowflakedProcessorDeleteQuota) Process(ctx context.Context, seqId int3
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc199 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
+			_exc211 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_quota: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc199.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := _exc211.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-				_write_err198 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+				_write_err210 = thrift.WrapTException(err2)
 			}
-			if _write_err198 != nil {
-				return false, thrift.WrapTException(_write_err198)
+			if _write_err210 != nil {
+				return false, thrift.WrapTException(_write_err210)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_quota", thrift.REPLY, seqId); err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err198 == nil && err2 != nil {
-		_write_err198 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err210 == nil && err2 != nil {
+		_write_err210 = thrift.WrapTException(err2)
 	}
-	if _write_err198 != nil {
-		return false, thrift.WrapTException(_write_err198)
+	if _write_err210 != nil {
+		return false, thrift.WrapTException(_write_err210)
 	}
 	return true, err
 }
@@ -12174,7 +13235,7 @@ type snowflakedProcessorCreateCounter struct {
 }
 
 func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err200 error
+	var _write_err212 error
 	args := SnowflakedCreateCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12230,21 +13291,21 @@ func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc201 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create_counter: "+err2.Error())
+			_exc213 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing create_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc201.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := _exc213.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-				_write_err200 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+				_write_err212 = thrift.WrapTException(err2)
 			}
-			if _write_err200 != nil {
-				return false, thrift.WrapTException(_write_err200)
+			if _write_err212 != nil {
+				return false, thrift.WrapTException(_write_err212)
 			}
 			return true, err
 		}
@@ -12253,19 +13314,19 @@ func (p *snowflakedProcessorCreateCounter) Process(ctx context.Context, seqId in
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "create_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err200 == nil && err2 != nil {
-		_write_err200 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err212 == nil && err2 != nil {
+		_write_err212 = thrift.WrapTException(err2)
 	}
-	if _write_err200 != nil {
-		return false, thrift.WrapTException(_write_err200)
+	if _write_err212 != nil {
+		return false, thrift.WrapTException(_write_err212)
 	}
 	return true, err
 }
@@ -12275,7 +13336,7 @@ type snowflakedProcessorRaiseCounter struct {
 }
 
 func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err202 error
+	var _write_err214 error
 	args := SnowflakedRaiseCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12331,21 +13392,21 @@ func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc203 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing raise_counter: "+err2.Error())
+			_exc215 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing raise_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc203.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := _exc215.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-				_write_err202 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+				_write_err214 = thrift.WrapTException(err2)
 			}
-			if _write_err202 != nil {
-				return false, thrift.WrapTException(_write_err202)
+			if _write_err214 != nil {
+				return false, thrift.WrapTException(_write_err214)
 			}
 			return true, err
 		}
@@ -12354,19 +13415,19 @@ func (p *snowflakedProcessorRaiseCounter) Process(ctx context.Context, seqId int
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "raise_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err202 == nil && err2 != nil {
-		_write_err202 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err214 == nil && err2 != nil {
+		_write_err214 = thrift.WrapTException(err2)
 	}
-	if _write_err202 != nil {
-		return false, thrift.WrapTException(_write_err202)
+	if _write_err214 != nil {
+		return false, thrift.WrapTException(_write_err214)
 	}
 	return true, err
 }
@@ -12376,7 +13437,7 @@ type snowflakedProcessorDeleteCounter struct {
 }
 
 func (p *snowflakedProcessorDeleteCounter) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err204 error
+	var _write_err216 error
 	args := SnowflakedDeleteCounterArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12432,40 +13493,40 @@ func (p *snowflakedProcessorDeleteCounter) Process(ctx context.Context, seqId in
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc205 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_counter: "+err2.Error())
+			_exc217 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing delete_counter: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc205.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := _exc217.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-				_write_err204 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+				_write_err216 = thrift.WrapTException(err2)
 			}
-			if _write_err204 != nil {
-				return false, thrift.WrapTException(_write_err204)
+			if _write_err216 != nil {
+				return false, thrift.WrapTException(_write_err216)
 			}
 			return true, err
 		}
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "delete_counter", thrift.REPLY, seqId); err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err204 == nil && err2 != nil {
-		_write_err204 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err216 == nil && err2 != nil {
+		_write_err216 = thrift.WrapTException(err2)
 	}
-	if _write_err204 != nil {
-		return false, thrift.WrapTException(_write_err204)
+	if _write_err216 != nil {
+		return false, thrift.WrapTException(_write_err216)
 	}
 	return true, err
 }
@@ -12475,7 +13536,7 @@ type snowflakedProcessorTraceID struct {
 }
 
 func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err206 error
+	var _write_err218 error
 	args := SnowflakedTraceIDArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12529,21 +13590,21 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc207 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
+			_exc219 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing trace_id: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc207.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := _exc219.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-				_write_err206 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+				_write_err218 = thrift.WrapTException(err2)
 			}
-			if _write_err206 != nil {
-				return false, thrift.WrapTException(_write_err206)
+			if _write_err218 != nil {
+				return false, thrift.WrapTException(_write_err218)
 			}
 			return true, err
 		}
@@ -12552,19 +13613,19 @@ func (p *snowflakedProcessorTraceID) Process(ctx context.Context, seqId int32, i
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "trace_id", thrift.REPLY, seqId); err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err206 == nil && err2 != nil {
-		_write_err206 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err218 == nil && err2 != nil {
+		_write_err218 = thrift.WrapTException(err2)
 	}
-	if _write_err206 != nil {
-		return false, thrift.WrapTException(_write_err206)
+	if _write_err218 != nil {
+		return false, thrift.WrapTException(_write_err218)
 	}
 	return true, err
 }
@@ -12574,7 +13635,7 @@ type snowflakedProcessorReadLedger struct {
 }
 
 func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32, iprot, oprot thrift.TProtocol) (success bool, err thrift.TException) {
-	var _write_err208 error
+	var _write_err220 error
 	args := SnowflakedReadLedgerArgs{}
 	if err2 := args.Read(ctx, iprot); err2 != nil {
 		iprot.ReadMessageEnd(ctx)
@@ -12628,21 +13689,21 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 			if errors.Is(err2, thrift.ErrAbandonRequest) {
 				return false, thrift.WrapTException(err2)
 			}
-			_exc209 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
+			_exc221 := thrift.NewTApplicationException(thrift.INTERNAL_ERROR, "Internal error processing read_ledger: "+err2.Error())
 			if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.EXCEPTION, seqId); err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := _exc209.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := _exc221.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-				_write_err208 = thrift.WrapTException(err2)
+			if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+				_write_err220 = thrift.WrapTException(err2)
 			}
-			if _write_err208 != nil {
-				return false, thrift.WrapTException(_write_err208)
+			if _write_err220 != nil {
+				return false, thrift.WrapTException(_write_err220)
 			}
 			return true, err
 		}
@@ -12651,19 +13712,19 @@ func (p *snowflakedProcessorReadLedger) Process(ctx context.Context, seqId int32
 	}
 	tickerCancel()
 	if err2 := oprot.WriteMessageBegin(ctx, "read_ledger", thrift.REPLY, seqId); err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := result.Write(ctx, oprot); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := result.Write(ctx, oprot); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.WriteMessageEnd(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.WriteMessageEnd(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if err2 := oprot.Flush(ctx); _write_err208 == nil && err2 != nil {
-		_write_err208 = thrift.WrapTException(err2)
+	if err2 := oprot.Flush(ctx); _write_err220 == nil && err2 != nil {
+		_write_err220 = thrift.WrapTException(err2)
 	}
-	if _write_err208 != nil {
-		return false, thrift.WrapTException(_write_err208)
+	if _write_err220 != nil {
+		return false, thrift.WrapTException(_write_err220)
 	}
 	return true, err
 }
@@ -13001,13 +14062,13 @@ func (p *SnowflakedGetIdsResult) ReadField0(ctx context.Context, iprot thrift.TP
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem210 int64
+		var _elem222 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem210 = v
+			_elem222 = v
 		}
-		p.Success = append(p.Success, _elem210)
+		p.Success = append(p.Success, _elem222)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -13616,6 +14677,170 @@ func (p *SnowflakedDescribeResult) String() string {
 	return fmt.Sprintf("SnowflakedDescribeResult(%+v)", *p)
 }
 
+type SnowflakedReadHealthArgs struct {
+}
+
+func NewSnowflakedReadHealthArgs() *SnowflakedReadHealthArgs {
+	return &SnowflakedReadHealthArgs{}
+}
+
+func (p *SnowflakedReadHealthArgs) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+			return err
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadHealthArgs) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_health_args"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadHealthArgs) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadHealthArgs(%+v)", *p)
+}
+
+// Attributes:
+//   - Success
+type SnowflakedReadHealthResult struct {
+	Success *ServerHealth `thrift:"success,0" db:"success" json:"success,omitempty"`
+}
+
+func NewSnowflakedReadHealthResult() *SnowflakedReadHealthResult {
+	return &SnowflakedReadHealthResult{}
+}
+
+var SnowflakedReadHealthResult_Success_DEFAULT *ServerHealth
+
+func (p *SnowflakedReadHealthResult) GetSuccess() *ServerHealth {
+	if !p.IsSetSuccess() {
+		return SnowflakedReadHealthResult_Success_DEFAULT
+	}
+	return p.Success
+}
+func (p *SnowflakedReadHealthResult) IsSetSuccess() bool {
+	return p.Success != nil
+}
+
+func (p *SnowflakedReadHealthResult) Read(ctx context.Context, iprot thrift.TProtocol) error {
+	if _, err := iprot.ReadStructBegin(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read error: ", p), err)
+	}
+
+	for {
+		_, fieldTypeId, fieldId, err := iprot.ReadFieldBegin(ctx)
+		if err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T field %d read error: ", p, fieldId), err)
+		}
+		if fieldTypeId == thrift.STOP {
+			break
+		}
+		switch fieldId {
+		case 0:
+			if fieldTypeId == thrift.STRUCT {
+				if err := p.ReadField0(ctx, iprot); err != nil {
+					return err
+				}
+			} else {
+				if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+					return err
+				}
+			}
+		default:
+			if err := iprot.Skip(ctx, fieldTypeId); err != nil {
+				return err
+			}
+		}
+		if err := iprot.ReadFieldEnd(ctx); err != nil {
+			return err
+		}
+	}
+	if err := iprot.ReadStructEnd(ctx); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T read struct end error: ", p), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadHealthResult) ReadField0(ctx context.Context, iprot thrift.TProtocol) error {
+	p.Success = &ServerHealth{}
+	if err := p.Success.Read(ctx, iprot); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", p.Success), err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadHealthResult) Write(ctx context.Context, oprot thrift.TProtocol) error {
+	if err := oprot.WriteStructBegin(ctx, "read_health_result"); err != nil {
+		return thrift.PrependError(fmt.Sprintf("%T write struct begin error: ", p), err)
+	}
+	if p != nil {
+		if err := p.writeField0(ctx, oprot); err != nil {
+			return err
+		}
+	}
+	if err := oprot.WriteFieldStop(ctx); err != nil {
+		return thrift.PrependError("write field stop error: ", err)
+	}
+	if err := oprot.WriteStructEnd(ctx); err != nil {
+		return thrift.PrependError("write struct stop error: ", err)
+	}
+	return nil
+}
+
+func (p *SnowflakedReadHealthResult) writeField0(ctx context.Context, oprot thrift.TProtocol) (err error) {
+	if p.IsSetSuccess() {
+		if err := oprot.WriteFieldBegin(ctx, "success", thrift.STRUCT, 0); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field begin error 0:success: ", p), err)
+		}
+		if err := p.Success.Write(ctx, oprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error writing struct: ", p.Success), err)
+		}
+		if err := oprot.WriteFieldEnd(ctx); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T write field end error 0:success: ", p), err)
+		}
+	}
+	return err
+}
+
+func (p *SnowflakedReadHealthResult) String() string {
+	if p == nil {
+		return "<nil>"
+	}
+	return fmt.Sprintf("SnowflakedReadHealthResult(%+v)", *p)
+}
+
 // Attributes:
 //   - Ring
 //   - Key
@@ -14104,13 +15329,13 @@ func (p *SnowflakedLookupManyArgs) ReadField2(ctx context.Context, iprot thrift.
 	tSlice := make([]string, 0, size)
 	p.Keys = tSlice
 	for i := 0; i < size; i++ {
-		var _elem211 string
+		var _elem223 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem211 = v
+			_elem223 = v
 		}
-		p.Keys = append(p.Keys, _elem211)
+		p.Keys = append(p.Keys, _elem223)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14321,13 +15546,13 @@ func (p *SnowflakedLookupManyResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem212 string
+		var _elem224 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem212 = v
+			_elem224 = v
 		}
-		p.Success = append(p.Success, _elem212)
+		p.Success = append(p.Success, _elem224)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -14783,13 +16008,13 @@ func (p *SnowflakedLookupReplicasResult) ReadField0(ctx context.Context, iprot t
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem213 string
+		var _elem225 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem213 = v
+			_elem225 = v
 		}
-		p.Success = append(p.Success, _elem213)
+		p.Success = append(p.Success, _elem225)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16234,13 +17459,13 @@ func (p *SnowflakedListRingsResult) ReadField0(ctx context.Context, iprot thrift
 	tSlice := make([]string, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem214 string
+		var _elem226 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem214 = v
+			_elem226 = v
 		}
-		p.Success = append(p.Success, _elem214)
+		p.Success = append(p.Success, _elem226)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -16468,11 +17693,11 @@ func (p *SnowflakedListQuotasResult) ReadField0(ctx context.Context, iprot thrif
 	tSlice := make([]*Quota, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem215 := &Quota{}
-		if err := _elem215.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem215), err)
+		_elem227 := &Quota{}
+		if err := _elem227.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem227), err)
 		}
-		p.Success = append(p.Success, _elem215)
+		p.Success = append(p.Success, _elem227)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -17503,13 +18728,13 @@ func (p *SnowflakedGetCounterIdsResult) ReadField0(ctx context.Context, iprot th
 	tSlice := make([]int64, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		var _elem216 int64
+		var _elem228 int64
 		if v, err := iprot.ReadI64(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem216 = v
+			_elem228 = v
 		}
-		p.Success = append(p.Success, _elem216)
+		p.Success = append(p.Success, _elem228)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -18246,11 +19471,11 @@ func (p *SnowflakedListCountersResult) ReadField0(ctx context.Context, iprot thr
 	tSlice := make([]*Counter, 0, size)
 	p.Success = tSlice
 	for i := 0; i < size; i++ {
-		_elem217 := &Counter{}
-		if err := _elem217.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem217), err)
+		_elem229 := &Counter{}
+		if err := _elem229.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem229), err)
 		}
-		p.Success = append(p.Success, _elem217)
+		p.Success = append(p.Success, _elem229)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19397,11 +20622,11 @@ func (p *SnowflakedAddRingNodesArgs) ReadField3(ctx context.Context, iprot thrif
 	tSlice := make([]*RingNode, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		_elem218 := &RingNode{}
-		if err := _elem218.Read(ctx, iprot); err != nil {
-			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem218), err)
+		_elem230 := &RingNode{}
+		if err := _elem230.Read(ctx, iprot); err != nil {
+			return thrift.PrependError(fmt.Sprintf("%T error reading struct: ", _elem230), err)
 		}
-		p.Nodes = append(p.Nodes, _elem218)
+		p.Nodes = append(p.Nodes, _elem230)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)
@@ -19961,13 +21186,13 @@ func (p *SnowflakedRemoveRingNodesArgs) ReadField3(ctx context.Context, iprot th
 	tSlice := make([]string, 0, size)
 	p.Nodes = tSlice
 	for i := 0; i < size; i++ {
-		var _elem219 string
+		var _elem231 string
 		if v, err := iprot.ReadString(ctx); err != nil {
 			return thrift.PrependError("error reading field 0: ", err)
 		} else {
-			_elem219 = v
+			_elem231 = v
 		}
-		p.Nodes = append(p.Nodes, _elem219)
+		p.Nodes = append(p.Nodes, _elem231)
 	}
 	if err := iprot.ReadListEnd(ctx); err != nil {
 		return thrift.PrependError("error reading list end: ", err)

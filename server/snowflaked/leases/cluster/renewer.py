@@ -152,8 +152,8 @@ class ClusterRenewer(Renewer):
                 " Correct the clock; service then resumes by itself."
             )
         until_ms = self.holder.lease_until_ms
-        if self._disk_problem or (until_ms is not None and wall_ms() <= until_ms):
-            return self._disk_problem
+        if self.disk_problem or (until_ms is not None and wall_ms() <= until_ms):
+            return self.disk_problem
         if self.holder.too_early:
             return str(self.holder.too_early)
         if self._zookeeper_problem:
