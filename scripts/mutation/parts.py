@@ -36,18 +36,21 @@ PARTS = {
     ),
     "rings": Part(
         _modules("snowflaked.rings", "catalog service editor continuum ring spec plan algorithms"),
-        [f"tests/rings/test_{name}.py" for name in ("ring", "service", "states", "newer_rings")],
+        [
+            *(f"tests/rings/test_{name}.py" for name in ("ring", "catalog", "service", "states")),
+            "tests/rpc/test_handlers.py",
+        ],
     ),
     "handlers": Part(
         _modules("snowflaked.rpc.handlers", "ids ledger rings quotas counters"),
-        ["tests/limits/test_refunds.py", "tests/rpc/test_fast_path.py", "tests/rpc/test_patterns.py"],
+        ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/counters/test_fast_path.py"],
     ),
     "client": Part(
         _modules(
             "snowflaked_client._failover",
-            "order ids caller servers attempts merging clashes failures connection pool session discovery",
+            "order ids caller servers attempts merging clashes failures connection pool session discovery counters",
         ),
-        [f"tests/client/test_{name}.py" for name in ("choosing", "ordered", "merging", "failover")],
+        [f"tests/client/test_{name}.py" for name in ("choosing", "simulated_faults", "fast_path")],
     ),
     "counters": Part(_modules("snowflaked.counters", "rules reserve"), ["tests/counters/test_rules.py"]),
     "limits": Part(

@@ -19,7 +19,7 @@ from _pytest.runner import runtestprotocol
 from mutation.mutants import Mutant
 from simulation.history import run_history
 
-PROCESS_FIXTURES = {"server", "new_server", "zookeeper", "cli", "port"}  # those have no mutant
+PROCESS_FIXTURES = {"server", "new_server", "zookeeper", "cli", "port", "trio"}  # those have no mutant
 MAX_MEMORY_BYTES = 4 << 30
 KILLS = {"killed", "looped"}
 SURVIVED, INVALID = 0, 255  # a fork that is killed exits with 1 more than the position of the test
@@ -83,7 +83,8 @@ class Runner:
         reports = runtestprotocol(item, log=False)
         sys.settrace(None)
         if any(report.failed for report in reports):
-            pytest.exit(f"{item.nodeid} fails with no mutant. Fix that first.", 2)
+            failures = "".join(report.longreprtext for report in reports)
+            pytest.exit(f"{failures}\n{item.nodeid} fails with no mutant. Fix that first.", 2)
         if any(report.skipped for report in reports):  # an expected failure would seem to kill every mutant
             lines.clear()
         return _Test(item, lines, time.process_time() - started_s, _asleep_s() - asleep_s)
@@ -134,7 +135,7 @@ def _asleep_s() -> float:
 
 def _limit_time(cpu_s: float, waited_s: float) -> None:
     """Has a signal end the process once it has computed, or waited, much longer than is usual."""
-    deadline_s = _asleep_s() + 1 + 3 * waited_s
+    deadline_s = _asleep_s() + 0.5 + 2 * waited_s
 
     def check(*_: object) -> None:
         if _asleep_s() > deadline_s:

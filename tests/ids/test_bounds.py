@@ -67,3 +67,33 @@ def test_each_width_has_its_range(field, least, most):
     for bits in (least - 1, most + 1):
         with pytest.raises(UserError, match=f"from {least} to {most}"):
             Layout(**narrow | {field: bits})
+
+
+def test_the_epoch_has_its_range():
+    assert Layout(epoch_ms=2**47 - 1).epoch_ms == 2**47 - 1
+    with pytest.raises(UserError, match="millennia"):
+        Layout(epoch_ms=2**47)
+
+
+def test_each_lead_after_an_id_counts_as_a_rollback():
+    scene = Scene()
+    for ms in T + 1, T + 2:
+        scene.generator.take(1, scene.timestamp(ms))
+        scene.timestamp(T - 1000)
+    assert scene.lead.rollbacks == 2
+
+
+def test_the_mark_of_a_lead_moves_on_only_by_the_time_since_the_claim():
+    scene = Scene()
+    scene.elapsed_ms = 700
+    scene.lead.note_claim()
+    scene.elapsed_ms += 30
+    assert scene.lead.mark(T - 4000, 2000) == T + 31
+
+
+def test_a_batch_that_no_millisecond_can_hold_changes_nothing():
+    generator = Generator(Layout(), lambda _: 7)
+    generator.grant(Slot(0, 0), T)
+    generator.limit(T + 1)
+    assert generator.take(4097, T + 1) == 0
+    assert generator.take(1, T + 1) == Layout().compose(T + 1, Slot(0, 0), 7)

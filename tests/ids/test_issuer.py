@@ -15,16 +15,18 @@ T = 1_800_000_000_000
 class Scene:
     """An issuer on a wall clock that moves only when the test says so."""
 
-    def __init__(self, layout=None, floor_ms=T - 1):
-        self.now_ms = T
+    def __init__(self, layout=None, floor_ms=T - 1, now_ms=T, patience_ms=500):
+        self.now_ms = now_ms
         self.recorded = []
-        self.issuer = Issuer(Generator(layout or Layout()), 500, lambda: self.now_ms * 1_000_000)
+        self.issuer = Issuer(Generator(layout or Layout()), patience_ms, lambda: self.now_ms * 1_000_000)
         self.issuer.grant(Slot(0, 0), floor_ms)
         self.issuer.limit(T + 2000)
         self.issuer.recorder = self
 
     def record(self, *run):
         self.recorded.append(run)
+
+    record_each = record
 
     def begin(self, slot, since_ms):
         self.since_ms = since_ms
@@ -44,9 +46,11 @@ def in_loop(test):
 
 
 @pytest.fixture
-def no_timeouts(monkeypatch):
-    """Stops the issuer's monotonic clock, so that a slow machine makes no call overdue."""
-    monkeypatch.setattr("snowflaked.ids.issuer.time", SimpleNamespace(monotonic=lambda: 5.0))
+def monotonic(monkeypatch):
+    """Stops the issuer's monotonic clock at `ms`, so that a slow machine makes no call overdue."""
+    clock = SimpleNamespace(ms=0)
+    monkeypatch.setattr("snowflaked.ids.issuer.time", SimpleNamespace(monotonic=lambda: 5 + clock.ms / 1000))
+    return clock
 
 
 async def tick():
@@ -58,6 +62,7 @@ def time_of(id_):
     return Layout().decompose(id_).timestamp_ms
 
 
+@pytest.mark.usefixtures("monotonic")
 @in_loop
 async def test_calls_wait_out_a_small_rollback_and_are_answered_in_order():
     scene = Scene()
@@ -71,6 +76,7 @@ async def test_calls_wait_out_a_small_rollback_and_are_answered_in_order():
     firsts = [runs[0][0] for runs in await asyncio.gather(*waiting)]
     assert before < firsts[0] < firsts[1] < firsts[2] < firsts[3]
     assert (scene.issuer.rollbacks, sum(scene.issuer.rollback_waits.buckets)) == (1, 3)
+    assert scene.issuer.rollback_waits.total_s == 0
 
 
 @in_loop
@@ -152,7 +158,7 @@ async def test_below_the_floor_the_server_is_not_ready_and_says_when_it_will_be(
     assert scene.issuer.rollbacks == 0
 
 
-@pytest.mark.usefixtures("no_timeouts")
+@pytest.mark.usefixtures("monotonic")
 @in_loop
 async def test_after_a_rollback_no_call_passes_one_that_waits_until_the_queue_is_empty():
     for queued_before in (True, False):
@@ -175,7 +181,7 @@ async def test_after_a_rollback_no_call_passes_one_that_waits_until_the_queue_is
         await batch
 
 
-@pytest.mark.usefixtures("no_timeouts")
+@pytest.mark.usefixtures("monotonic")
 @in_loop
 async def test_calls_that_pass_a_batch_leave_it_the_past_and_half_of_the_present():
     scene = Scene()
@@ -186,7 +192,7 @@ async def test_calls_that_pass_a_batch_leave_it_the_past_and_half_of_the_present
     assert [(time_of(first) - T, count) for first, count in await batch] == [(0, 4096), (1, 2048), (2, 2856)]
 
 
-@pytest.mark.usefixtures("no_timeouts")
+@pytest.mark.usefixtures("monotonic")
 @in_loop
 async def test_ids_that_were_served_or_refused_no_longer_count_against_the_queue():
     scene = Scene(Layout(sequence_bits=4))
@@ -240,3 +246,123 @@ def test_a_lead_stamps_at_once_and_ends_with_its_slot():
     scene.issuer.grant(Slot(0, 1), T - 9000)
     scene.issuer.limit(T + 2000)
     assert time_of(scene.issuer.take("a", 1)) == T - 5000
+
+
+@pytest.mark.parametrize(("patience_ms", "wait_ms"), [(0, 550), (2000, 2050)])
+def test_a_call_waits_for_the_mark_for_half_a_second_or_as_long_as_for_a_rollback(
+    monotonic, patience_ms, wait_ms
+):
+    async def run():
+        waiting = Scene(patience_ms=patience_ms, now_ms=T + 2001).issuer.issue("a", 1)
+        monotonic.ms = wait_ms - 1
+        await tick()
+        assert not waiting.done()
+        monotonic.ms = wait_ms + 0.1
+        await tick()
+        assert "has not reached the disk" in waiting.exception().message
+
+    asyncio.run(run())
+
+
+def test_a_batch_that_makes_progress_is_never_overdue(monotonic):
+    async def run():
+        scene = Scene()
+        batch = scene.issuer.issue("a", 3 * 4096)
+        for _ in range(3):
+            scene.now_ms += 1
+            monotonic.ms += 1400
+            await tick()
+        assert len(batch.result()) == 3
+
+    asyncio.run(run())
+
+
+@pytest.mark.usefixtures("monotonic")
+@in_loop
+async def test_only_a_small_rest_of_a_batch_is_taken_from_the_present_millisecond():
+    for bits, small in (12, 256), (2, 1):
+        for rest in small, small + 1:
+            scene = Scene(Layout(sequence_bits=bits))
+            batch = scene.issuer.issue("a", (1 << bits) + rest)
+            scene.now_ms += 1
+            await tick()
+            assert batch.done() == (rest == small)
+
+
+@pytest.mark.usefixtures("monotonic")
+@in_loop
+async def test_a_waiting_call_follows_a_clock_that_is_put_back_from_past_the_ceiling():
+    scene = Scene(now_ms=T + 9000)
+    waiting = scene.issuer.issue("a", 1)
+    scene.now_ms = T
+    await tick()
+    assert time_of(waiting.result()[0][0]) == T
+
+
+@pytest.mark.usefixtures("monotonic")
+@in_loop
+async def test_one_timer_serves_the_queue_and_stops_when_it_is_empty():
+    scene, loop, timers = Scene(), asyncio.get_running_loop(), []
+    loop.call_later = lambda _, callback: timers.append(callback) or callback
+    batches = [scene.issuer.issue("a", 5000) for _ in range(2)]
+    scene.now_ms += 3
+    timers.pop()()
+    assert all(batch.done() for batch in batches) and not timers
+
+
+@in_loop
+async def test_an_empty_queue_takes_a_batch_that_is_larger_than_its_bound():
+    scene = Scene(Layout(sequence_bits=2))
+    batch = scene.issuer.issue("a", 4004)
+    scene.now_ms += 1001
+    assert len(await batch) == 1001
+
+
+@in_loop
+async def test_ids_for_several_useragents_are_counted_and_recorded_but_never_pass_the_queue():
+    scene = Scene(Layout(sequence_bits=2))
+    for full in 1, 2:
+        first = scene.issuer.take_one_each(["a", "b", "a"])
+        assert scene.issuer.take_one_each(["c", "d"]) == 0
+        assert scene.issuer.full_milliseconds == full - 1
+        assert scene.issuer.take_one_each(["c"]) == first + 3
+        assert scene.recorded[-2:] == [(["a", "b", "a"], first), (["c"], first + 3)]
+        assert scene.issuer.full_milliseconds == full
+        scene.now_ms += 1
+    assert dict(scene.issuer.issued.counts) == {"a": 4, "b": 2, "c": 2}
+    scene.issuer.issue("batch", 9)
+    assert scene.issuer.take_one_each(["a"]) == 0
+
+
+def test_a_probe_counts_each_rollback_once_but_not_a_wait_for_the_floor():
+    scene = Scene()
+    for rollbacks in 1, 2:
+        scene.issuer.take("a", 1)
+        scene.now_ms -= 1
+        assert scene.issuer.why_not_ready() is scene.issuer.why_not_ready() is None
+        assert scene.issuer.rollbacks == rollbacks
+        scene.now_ms += 1
+    scene.issuer.grant(Slot(0, 1), T + 100)
+    assert scene.issuer.why_not_ready() and scene.issuer.rollbacks == 2
+
+
+def test_a_server_is_ready_up_to_its_ceiling_and_then_asks_for_a_higher_one():
+    scene = Scene()
+    scene.issuer.take("a", 1)
+    scene.issuer.limit(T - 1)
+    scene.now_ms = T - 1
+    assert scene.issuer.why_not_ready() is None and not scene.issuer.ceiling_wanted.is_set()
+    scene.now_ms = T
+    assert "has not reached the disk" in scene.issuer.why_not_ready()
+    assert scene.issuer.ceiling_wanted.is_set()
+
+
+def test_with_no_slot_no_progress_is_reported_and_no_recorder_is_needed():
+    scene = Scene()
+    scene.issuer.revoke()
+    scene.issuer.report_progress()
+    assert not hasattr(scene, "until_ms")
+    scene.issuer.recorder = None
+    scene.issuer.grant(Slot(0, 1), T)
+    scene.issuer.revoke()
+    assert scene.recorded == ["end"]

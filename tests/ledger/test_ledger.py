@@ -191,6 +191,15 @@ async def test_the_time_between_two_turns_at_a_slot_is_unknown(story, _):
 
 
 @on_loop
+async def test_a_page_does_not_call_the_present_millisecond_silent(story, _):
+    """It may yet get IDs, and an audit would then report them as never issued."""
+    async with story.running() as ledger:
+        story.now += 10
+        ((_, last),) = (await ledger.read(Query())).spans
+        assert ledger.packing.id(last) == story.layout.compose(story.now - 1, SLOT, 4095)
+
+
+@on_loop
 async def test_small_blocks_are_merged_into_one_row(story, _):
     async with story.running():
         for _ in range(4):
