@@ -50,7 +50,8 @@ def test_it_answers_as_the_general_path_does(dialect, first, groups, random, way
     calls = [call(dialect, seqid, *arguments) for seqid, arguments in zip(seqids, asked, strict=True)]
     pattern = BinaryCounter(dialect, NAME, source := Source(first))
     if way == "consume":
-        replies = pattern.consume(buffer := bytearray(b"".join(calls)))
+        buffer = bytearray(b"".join(calls))
+        replies = b"".join(iter(lambda: pattern.consume(buffer), b""))  # a step may leave a shorter call
         answered = next((at for at, arguments in enumerate(asked) if arguments in OTHER), len(asked))
         assert buffer == b"".join(calls[answered:])
     else:
