@@ -67,7 +67,7 @@ class _ZooKeeper:
         self.links: list[_Link] = []
 
     def put(self, path: str, data: bytes, version: int) -> Znode:
-        self.znodes[path] = Znode(data, version, 0, 0, 0)
+        self.znodes[path] = self.znodes.get(path, Znode(b"", 0, 0, 0, 0))._replace(data=data, version=version)
         for link in self.links:
             link.fire(path, created=version == 0)
         return self.znodes[path]
@@ -166,6 +166,13 @@ class _Link:
             return self._zookeeper.put(path, data, version + 1) if old and old.version == version else None
 
         return await self._call(work, writes=True)
+
+    async def raise_child_version(self, path: str) -> None:
+        def work() -> None:
+            if old := self._zookeeper.znodes.get(path):
+                self._zookeeper.znodes[path] = old._replace(child_version=old.child_version + 2)
+
+        await self._call(work)
 
     async def checked_cluster(self) -> tuple[str, int]:
         if not self.connected:

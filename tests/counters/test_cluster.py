@@ -4,6 +4,7 @@ import contextlib
 import json
 import shutil
 import subprocess
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -167,6 +168,25 @@ def test_a_lost_reply_leaves_a_gap_and_no_repeat(member, zookeeper, chroot, crea
         assert take(b, "ordered") + take(a, "ordered") == [3, 4]
 
 
+def test_busy_servers_do_not_starve_one_that_is_further_from_zookeeper(member, link, chroot, create, connect):
+    near, far = started(member(), member(link.address + chroot))
+    create(near)
+    link.delay_s, client, done = 0.02, connect(near), threading.Event()
+
+    def keep_busy():
+        while not done.is_set():
+            client.get_counter_ids("ordered", 1)
+
+    with ThreadPoolExecutor(4) as pool:
+        busy = [pool.submit(keep_busy) for _ in range(4)]
+        try:
+            wait_for(lambda: client.get_counter("ordered").next_value > 20, "the load")
+            numbers = [connect(far).get_counter_ids("ordered", 1) for _ in range(3)]
+        finally:
+            done.set()
+    assert numbers == sorted(numbers) and not any(each.exception() for each in busy)
+
+
 @pytest.mark.parametrize("back_to_copy", [True, False], ids=["rollback", "wipe"])
 def test_after_data_loss_counters_jump_above_what_a_dead_server_reserved(
     member, own_zookeeper, create, take, back_to_copy
@@ -228,6 +248,17 @@ def test_a_restore_is_above_all_that_was_issued_since_the_backup(
     znodes.wipe()
     cli("restore", "saved.json", "--zookeeper", hosts)
     assert_above(take, member().start(ready=False), highest)
+
+
+def test_a_restore_allows_for_the_skew_and_the_lead_of_the_servers(member, create, cli, hosts, znodes):
+    server = member()
+    server.flags += ["--max-clock-skew-ms", "100000", "--max-lead-ms", "3600000"]
+    create(server.start())
+    cli("backup", "saved.json", "--zookeeper", hosts)
+    server.kill()
+    znodes.wipe()
+    cli("restore", "saved.json", "--zookeeper", hosts)
+    assert json.loads(znodes.read()["plain"])["next"] > 2 * (4 * 100 + 3600) * RATE
 
 
 def test_a_restore_never_lowers_or_revives_a_counter(member, create, connect, take, cli, hosts):

@@ -1,6 +1,7 @@
 """The rules, the reserve and the file of counters, with no server."""
 
 import asyncio
+import itertools
 import logging
 import shutil
 from pathlib import Path
@@ -119,6 +120,16 @@ def test_the_reserve_settles_between_ten_and_fifteen_minutes(per_second):
     assert ranges <= 11
 
 
+def test_a_standalone_counter_refills_after_its_clock_was_far_ahead():
+    async def run():
+        copies, times = Copies(), itertools.count(NOW, 10)
+        copies.put("c", rules.reserve(rules.create("c", None, NOW + 10**9, rate=1000, burst=10), 10))
+        counters = Counters(Keeper(LocalStore(copies, times.__next__), copies, SKEW), lambda: 0)
+        assert await counters.take("c", 1) == [(11, 1)]
+
+    asyncio.run(run())
+
+
 class StuckStore(LocalStore):
     async def read(self, name, *, fresh):
         await asyncio.Event().wait()
@@ -186,10 +197,10 @@ def test_a_file_that_a_crash_cut_at_any_byte_of_its_last_write_opens(state_dir):
     first, second = new(), new(start=500)
     save(state_dir, first, second)
     whole = (state_dir / "counters").read_bytes()
-    header, old, time, latest, _ = whole.splitlines(keepends=True)
-    for size in range(len(header + old + time), len(whole)):
+    *earlier, latest, _ = whole.splitlines(keepends=True)
+    for size in range(start := len(b"".join(earlier)), len(whole)):
         (state_dir / "counters").write_bytes(whole[:size])
-        expected = second if size >= len(header + old + time + latest) else first
+        expected = second if size >= start + len(latest) else first
         assert Journal(state_dir).records == {"c": expected}
     save(state_dir, new(start=LARGEST))
     assert Journal(state_dir).records["c"].start == LARGEST
@@ -218,14 +229,14 @@ def test_format_1_opens(state_dir):
     journal = Journal(state_dir)
     assert (journal.cluster_id, journal.known_ms, journal.was_copied) == ("one", NOW + 9, True)
     assert journal.records == {
-        "c": Record(5, 900, True, 10, 20, 70, 60, 3000, NOW, NOW + 1, 8, False, 30, NOW + 2)
+        "c": Record(5, 900, True, 10, 20, 70, 60, 3000, NOW, NOW + 1, 8, False, 30, NOW + 2, 40)
     }
 
 
 def test_the_file_does_not_grow_without_bound(state_dir, monkeypatch):
     monkeypatch.setattr(journal_module, "SPARE_LINES", 4)
     save(state_dir, *(new(start=start) for start in range(1, 13)))
-    assert len((state_dir / "counters").read_bytes().splitlines()) <= 9
+    assert len((state_dir / "counters").read_bytes().splitlines()) <= 10
     assert Journal(state_dir).records["c"].start == 12
 
 

@@ -3,6 +3,7 @@
 import http.client
 import json
 import shutil
+import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -10,6 +11,8 @@ import pytest
 from thriftpy2.protocol import TCompactProtocolFactory
 from thriftpy2.rpc import make_client
 
+from harness.processes import free_port
+from snowflaked.counters.journal import WRITE_SLACK_NS
 from snowflaked_client import Conflict, InvalidRequest, NotFound, RateLimited, Unavailable
 
 KINDS = pytest.mark.parametrize("ordered", [False, True])
@@ -191,17 +194,36 @@ def test_a_clean_stop_leaves_no_gap_and_a_crash_no_repeat(new_server, connect, t
     assert take(server, "ordered") == [5]
 
 
-@pytest.mark.parametrize("in_place", [False, True])
-def test_an_old_copy_of_the_state_directory_repeats_nothing(new_server, connect, take, tmp_path, in_place):
+def replace_directory(copy, server):
+    shutil.rmtree(server.state_dir)
+    shutil.copytree(copy, server.state_dir)
+
+
+def restore_changed_files(copy, server):
+    """As rsync does. It skips the lock file, which never changes."""
+    time.sleep(WRITE_SLACK_NS / 1e9)
+    for name in ("state", "counters"):
+        shutil.copy2(copy / name, server.state_dir)
+
+
+def restore_and_fail_to_join(copy, server):
+    replace_directory(copy, server)
+    server.flags = ["--zookeeper", f"127.0.0.1:{free_port()}"]
+    server.start(ready=False).stop()
+    server.flags = []
+
+
+@pytest.mark.parametrize("restore", [replace_directory, restore_changed_files, restore_and_fail_to_join])
+def test_an_old_copy_of_the_state_directory_repeats_nothing(new_server, connect, take, tmp_path, restore):
     server = new_server().start()
     for name in ("plain", "ordered"):
         connect(server).create_counter(name, ordered=name == "ordered", rate=1000, burst=10_000)
+    server.stop()
     shutil.copytree(server.state_dir, tmp_path / "copy")
+    server.start()
     highest = {name: take(server, name, 10_000)[-1] for name in ("plain", "ordered")}
     server.kill()
-    if not in_place:
-        shutil.rmtree(server.state_dir)
-    shutil.copytree(tmp_path / "copy", server.state_dir, dirs_exist_ok=True)
+    restore(tmp_path / "copy", server)
     server.start()
     for name, number in highest.items():
         assert number < take(server, name)[0] < 200_000

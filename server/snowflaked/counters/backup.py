@@ -12,7 +12,7 @@ from snowflaked.counters.journal import Journal
 from snowflaked.counters.record import NewerFormat, Record, is_name
 from snowflaked.zookeeper.session import Session
 
-SKEW_MS = 70_000  # four times the default --max-clock-skew-ms, and 30 s to spare
+SKEW_MS = 70_000  # the least that a restore allows for; a record holds what its servers allow
 BATCH = 64
 
 

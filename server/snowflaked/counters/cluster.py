@@ -18,6 +18,7 @@ READS_AT_ONCE = 16
 PAUSE_S = 0.05  # between rounds of reads, since an ordered counter changes with every batch
 IDLE_S = 5.0
 RETRY_S = 0.5
+TURN_S = 0.1  # how long we leave a counter to a server that asks; it needs two round trips
 # A renewal shows that every earlier watch has been sent. This covers its round trip, and their way to us.
 WATCH_DELAY_MS = 10_000
 
@@ -66,6 +67,8 @@ class ZooKeeperStore:
         self._cluster = cluster
         self._session = cluster.session
         self._copies = copies
+        self._turns: dict[str, int] = {}  # as last seen
+        self._asked: set[str] = set()
 
     def now_ms(self) -> int:
         """The time, by a clock that agrees with the cluster's."""
@@ -81,9 +84,11 @@ class ZooKeeperStore:
             await session.sync()
         znode = await session.get_watched(path, self._note_change)
         await self._check_unchanged(fence_ms, connection)
+        if znode is None:
+            return Found(None, 0, fence_ms, connection)
         try:
             return Found(
-                znode and Record.from_json(znode.data), znode.version if znode else 0, fence_ms, connection
+                Record.from_json(znode.data), znode.version, fence_ms, connection, znode.child_version
             )
         except NewerFormat as error:
             raise Unreadable(f"The znode {path} {error}. It is left untouched: upgrade snowflaked.") from None
@@ -93,6 +98,11 @@ class ZooKeeperStore:
     async def write(self, name: str, record: Record, found: Found) -> bool:
         """Compare-and-set, on the connection and under the fence of the read."""
         session, path = self._session, counter_path(self._session, name)
+        if found.turns != self._turns.get(name, 0):
+            self._turns[name] = found.turns
+            if name not in self._asked:
+                await asyncio.sleep(TURN_S)
+        self._asked.discard(name)
         await self._cluster.settled()
         await self._check_unchanged(found.fence_ms, found.connection)
         if found.record is None:
@@ -101,6 +111,11 @@ class ZooKeeperStore:
             won = await session.set(path, record.to_json(), found.version) is not None
         await self._check_unchanged(found.fence_ms, found.connection)  # a new fence may have come first
         return won
+
+    async def ask_for_turn(self, name: str) -> None:
+        """Others see the request in their next read, which costs them nothing."""
+        self._asked.add(name)
+        await self._session.raise_child_version(counter_path(self._session, name))
 
     async def count(self) -> int:
         """How many znodes there are."""

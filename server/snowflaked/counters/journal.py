@@ -24,6 +24,7 @@ from snowflaked_client.errors import Unavailable
 
 FILE_NAME = "counters"
 SPARE_LINES = 10_000  # the file is written anew when it has this many lines more than twice its counters
+WRITE_SLACK_NS = 10**9  # a file that changed this long after our last write was changed by someone else
 
 log = logging.getLogger(__name__)
 
@@ -39,7 +40,7 @@ class Journal(Copies):
         self._lock_changed_ns = lock.stat().st_ctime_ns if lock.exists() else 0
         self._unsaved: dict[str, Record] = {}
         self._synced = True
-        self._saved_known_ms = 0
+        self._saved_known_ms = self._written_ns = 0
         self._lines: int | None = None  # None until this process has written the file whole
         self._saving = asyncio.Lock()
         self._thread: DiskThread | None = None
@@ -93,11 +94,13 @@ class Journal(Copies):
             self._thread.stop()
 
     def _replace(self, header: dict[str, Any], records: dict[str, Record], known_ms: int) -> None:
-        write_durably(self.path, _line(header) + _lines(records, known_ms))
+        write_durably(self.path, _line(header) + _lines(records, known_ms, 0))
+        self._append({}, known_ms, sync=True)  # the rename has changed the file's time
 
     def _append(self, records: dict[str, Record], known_ms: int, sync: bool) -> None:
         with open(os.open(self.path, os.O_WRONLY | os.O_APPEND), "wb") as file:
-            file.write(_lines(records, known_ms))
+            os.utime(file.fileno())  # to learn the time by the file system's clock
+            file.write(_lines(records, known_ms, os.fstat(file.fileno()).st_ctime_ns))
             if sync:
                 file.flush()
                 os.fsync(file.fileno())
@@ -112,11 +115,13 @@ class Journal(Copies):
                         f"has format {header['format']}, and this snowflaked knows only {FORMAT}"
                     )
                 self.cluster_id = header["cluster_id"]
-                self.was_copied = header["lock_ns"] != self._lock_changed_ns
                 for line in file:
                     number += 1
                     if line.endswith(b"\n"):  # otherwise a crash cut it short, and it was never used
                         self._apply(_parse(line))
+                # The lock alone would miss a restore by rsync, which skips files that are the same.
+                was_changed = os.fstat(file.fileno()).st_ctime_ns > self._written_ns + WRITE_SLACK_NS
+                self.was_copied = was_changed or header["lock_ns"] != self._lock_changed_ns
         except FileNotFoundError:
             pass
         except OSError as error:
@@ -137,17 +142,20 @@ class Journal(Copies):
 
     def _apply(self, body: Any) -> None:
         if "known_ms" in body:
-            self.known_ms = int(body["known_ms"])
+            # Counted as saved: a save with no news would hide that the file was copied.
+            self.known_ms = self._saved_known_ms = int(body["known_ms"])
+            self._written_ns = int(body["written_ns"])
         elif is_name(body["name"]):
             self.records[body["name"]] = Record.from_dict(body)
         else:
             raise ValueError(body["name"])
 
 
-def _lines(records: dict[str, Record], known_ms: int) -> bytes:
+def _lines(records: dict[str, Record], known_ms: int, written_ns: int) -> bytes:
     lines = io.BytesIO()
     lines.writelines(_line({"name": name, **record.to_dict()}) for name, record in records.items())
-    lines.write(_line({"known_ms": known_ms}))  # last, because it is true only with the lines before it
+    # Last, because it is true only with the lines before it.
+    lines.write(_line({"known_ms": known_ms, "written_ns": written_ns}))
     return lines.getvalue()
 
 

@@ -13,6 +13,8 @@ from snowflaked_client.errors import SnowflakedError, Unavailable
 
 MAX_TRIES = 100
 RETRY_AFTER_MS = 250
+# A change that has lost this many races, or for this long, asks the other servers for a turn.
+PATIENT_TRIES, PATIENT_MS = 20, 500
 
 Change = Callable[[Record | None, int], Record | None]  # from the stored record and the time, the new record
 
@@ -26,6 +28,7 @@ class Found(NamedTuple):
     version: int = 0
     fence_ms: int = 0
     connection: int = 0
+    turns: int = 0  # changes when a server asks for a turn; not compared
 
 
 class Store(Protocol):
@@ -41,6 +44,9 @@ class Store(Protocol):
 
     async def write(self, name: str, record: Record, found: Found) -> bool:
         """Compare-and-set. If it raises, the write may have happened."""
+
+    async def ask_for_turn(self, name: str) -> None:
+        """Makes other servers pause. Otherwise those nearer to the store could win every race."""
 
     async def count(self) -> int:
         """How many records there are."""
@@ -95,10 +101,12 @@ class Keeper:
 
         An error that it raises is passed on only if the record that it was given is known to be current.
         """
-        for _ in range(MAX_TRIES):
-            found = await self._read(name, fresh)
+        started_ms = 0
+        for tries in range(MAX_TRIES):
+            found, now_ms = await self._read(name, fresh), self.store.now_ms()
+            started_ms = started_ms or now_ms
             try:
-                record = change(found.record, self.store.now_ms())
+                record = change(found.record, now_ms)
             except SnowflakedError:
                 if fresh:
                     raise
@@ -106,13 +114,15 @@ class Keeper:
                 continue
             if record is None or record == found.record:
                 return record
-            record = record._replace(fence_ms=found.fence_ms)
+            record = record._replace(fence_ms=found.fence_ms, skew_ms=max(record.skew_ms, self.skew_ms))
             if await self.store.write(name, record, found):
                 self._note(name, record)
                 # Before any number is used, so that after a crash we still notice a store that is behind.
                 is_batch = record.ordered and found.record and record.changed_ms == found.record.changed_ms
                 await self.copies.save(sync=not (is_batch and self.store.shared))
                 return record
+            if tries >= PATIENT_TRIES or now_ms > started_ms + PATIENT_MS:
+                await self.store.ask_for_turn(name)
         raise _contended(name)
 
     async def _read(self, name: str, fresh: bool) -> Found:
@@ -152,7 +162,8 @@ class Keeper:
 
     def _note(self, name: str, record: Record) -> None:
         known = self.copies.records.get(name)
-        if known is None or record.position > known.position:
+        # The position stays the same when only the bucket's time is corrected.
+        if known is None or (record.position >= known.position and record != known):
             self.copies.put(name, record)
             self.on_change(name, record)
 
@@ -177,6 +188,9 @@ class LocalStore:
     async def write(self, name: str, record: Record, found: Found) -> bool:
         """Only compares. The keeper replaces the copy before any other task runs."""
         return self._copies.records.get(name) is found.record
+
+    async def ask_for_turn(self, name: str) -> None:
+        """There is no other server."""
 
     async def count(self) -> int:
         """How many copies there are."""

@@ -36,6 +36,7 @@ class Record(NamedTuple):
     deleted: bool = False
     jumped_from: int = 0  # `next` in the state that the last jump was computed from
     jumped_ms: int = 0
+    skew_ms: int = 0  # how far clocks may differ, by the most lenient server that has written this
 
     @property
     def position(self) -> tuple[int, int, int]:

@@ -125,7 +125,7 @@ def bound(record: Record, known_ms: int, now_ms: int, skew_ms: int) -> int:
     One burst is the bucket's. The other is for a write that was under way at `known_ms`. The skew counts
     twice: between the clocks that filled the bucket, and between the two that measure the time here.
     """
-    elapsed_ms = max(now_ms - max(known_ms, record.reserved_ms), 0) + 2 * skew_ms
+    elapsed_ms = max(now_ms - max(known_ms, record.reserved_ms), 0) + 2 * max(skew_ms, record.skew_ms)
     return record.next + 2 * record.burst + -(-record.rate * elapsed_ms // 1000)
 
 

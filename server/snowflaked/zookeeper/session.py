@@ -37,6 +37,7 @@ class Znode(NamedTuple):
     modified_ms: int  # by ZooKeeper's clock
     owner_session: int  # 0 unless it is ephemeral
     created_ms: int
+    child_version: int = 0
 
 
 class Session:
@@ -114,7 +115,7 @@ class Session:
             data, stat = await self._call("get", path, watch=watcher)
         except kazoo_errors.NoNodeError:
             return None
-        return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner, stat.ctime)
+        return Znode(data or b"", stat.version, stat.mtime, stat.ephemeralOwner, stat.ctime, stat.cversion)
 
     async def children(self, path: str, watch: Callable[[], None] | None = None) -> list[str]:
         """The children's names. Empty where the znode is missing; the watch then fires when it is made."""
@@ -192,6 +193,17 @@ class Session:
         if any(isinstance(result, kazoo_errors.NoAuthError) for result in results):
             raise self._denied(path)
         return None if isinstance(results[1], Exception) else getattr(results[1], "mtime", 0)
+
+    async def raise_child_version(self, path: str) -> None:
+        """A signal to those who read the znode, which needs no compare-and-set and leaves nothing behind."""
+
+        def commit(client: Kazoo) -> Any:
+            transaction = client.transaction()
+            transaction.create(f"{path}/signal", b"", acl_for(self.config, path))
+            transaction.delete(f"{path}/signal")
+            return transaction.commit_async()
+
+        await self._send(path, commit)
 
     async def delete(self, path: str, version: int = -1) -> bool:
         """Deletes a znode. False where it has changed or is gone."""
