@@ -123,6 +123,11 @@ struct ServerHealth {
   9: optional string zookeeper_problem
 }
 
+struct StoredCluster {
+  /** The cluster that this server's ZooKeeper holds now. Empty if it holds none, or does not answer. */
+  1: string cluster_id
+}
+
 enum RingAlgorithm { KETAMA = 1, LIBMEMCACHED = 2, FNV1_32 = 3, CRC32 = 4, TWEMPROXY = 5, NGINX = 6 }
 
 struct RingNode {
@@ -335,6 +340,8 @@ service Snowflaked extends Snowflake {
   /** Servers call these two on each other. They change nothing. */
   QuotaGrants read_quota_grants(1: i64 run, 2: i64 after)
   QuotaRates read_quota_rates()
+  /** A server asks its peers for this before it repairs a ZooKeeper that seems empty. */
+  StoredCluster read_cluster()
 
   /** From 1 to 10,000 new numbers of a counter, in rising order. They need not be consecutive. */
   list<i64> get_counter_ids(1: string useragent, 2: string counter, 3: i32 count) throws (

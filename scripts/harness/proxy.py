@@ -25,7 +25,7 @@ class Proxy:
         self.port = free_port()
         self.black_hole = False
         self.delay_s = 0.0
-        self._target_port = target_port
+        self.target_port = target_port
         self._closing = False
         self._spoiled: set[socket.socket] = set()  # streams that lost bytes, and so must not go on
         # When it is due, from where, to where, and the bytes: none for the end of the stream.
@@ -93,7 +93,7 @@ class Proxy:
                 return
             near, _ = self._listener.accept()
         try:
-            far = socket.create_connection(("127.0.0.1", self._target_port), 1)
+            far = socket.create_connection(("127.0.0.1", self.target_port), 1)
         except OSError:
             near.close()
             return

@@ -26,6 +26,7 @@ class Bounds:
     wipes: int = 0
     rollbacks: int = 0
     restores: int = 0
+    needless_restores: int = 0
 
 
 CASES = {
@@ -33,6 +34,7 @@ CASES = {
     "crash-and-stop": Bounds(ticks=3, slow_marks=1, crashes=1, stops=1),
     "crash-and-timeout": Bounds(ticks=3, slow_marks=1, crashes=1, timeouts=1),
     "stop-and-timeout": Bounds(ticks=3, stops=1, timeouts=1),
+    "restore-and-timeout": Bounds(needless_restores=1, timeouts=1),
     "wipe-and-crash": Bounds(wipes=1, crashes=1, restores=1),
     "wipe-and-stop": Bounds(wipes=1, stops=1, restores=1),
     "rollback-and-crash": Bounds(rollbacks=1, crashes=1, restores=1),

@@ -28,7 +28,7 @@
 #define LEASE_NEVER_FALLS (without != 9)  /* a renewal does not shorten the lease */
 #define FENCE_MARGIN      (without != 10) /* a fence allows for the difference between clocks */
 #define FENCE_HIDES_SLOT  (without != 11) /* a record from before the fence counts as leased until it ends */
-#define RUNNING_LEASE     (without != 12) /* only a lease that surely runs is taken back from a fence */
+#define RUNNING_LEASE     (without != 12) /* a lease is taken back from a fence if it surely runs */
 #define GUARDED_WRITE     (without != 13) /* a slot is written only if the cluster's record is as it was read */
 #define NOTICE_LOST_WRITE (without != 14) /* a server that finds its last write gone raises a fence */
 #define REMEMBER_WRITE    (without != 15) /* the disk keeps that write after a clean stop */
@@ -38,12 +38,15 @@
 #define WAIT_TO_RELEASE   (without != 19) /* or releases such a lease */
 #define ZOOKEEPERS_CLOCK  (without != 20) /* a restore sets the fence by ZooKeeper's clock */
 #define ALL_STOPPED_FLOOR (without != 21) /* restore --all-stopped frees a slot only above every clock */
+#define SAME_CONNECTION   (without != 22) /* any other lease is taken back only on the connection that renewed it */
+#define UNCHANGED_SLOT    (without != 23) /* and only if the slot shows no other holder since */
 
 /* The bounds of one check, which `init` reads from the environment. */
 hidden byte without, last_tick;
 hidden byte slow_marks;              /* 0: a mark rises with its lease, which leaves far fewer states */
 byte crashes, stops, timeouts;       /* how many more of each may happen */
 byte wipes, rollbacks, restores;
+byte needless_restores;              /* into a ZooKeeper that may have lost nothing */
 
 #define MAX(a, b) ((a) > (b) -> (a) : (b))
 #define MIN(a, b) ((a) < (b) -> (a) : (b))
@@ -84,6 +87,7 @@ typedef Disk {
 typedef Server {
     mtype phase = IDLE, next = READ;
     bool joined;                     /* this process has read its cluster's record, or began with a running lease */
+    bool connected;                  /* on the connection of its last renewal */
     byte floor, ceiling;
     Data seen;                       /* what it has read, and then what it will write */
     byte until;                      /* the lease that this write asks for */
@@ -140,6 +144,7 @@ inline raise_ceiling() {
 #define LOST_A_WRITE(i) \
     (zk.cluster.id != NONE && zk.cluster.fence == disks[i].fence && zk.slot.version < disks[i].version)
 #define SURELY_RUNNING     (clock + SKEW < disk.until)
+#define SAW_NO_TAKEOVER    ((self.connected || !SAME_CONNECTION) && (zk.slot.token == disk.token || !UNCHANGED_SLOT))
 
 inline drop_round(server) {
     server.next = READ; server.until = 0; server.waits = false;
@@ -152,7 +157,7 @@ inline end_round() {
 }
 
 inline stop_stamping() {
-    self.phase = IDLE; self.floor = 0; self.ceiling = 0
+    self.phase = IDLE; self.floor = 0; self.ceiling = 0; self.connected = false
 }
 
 inline drop_lease() {
@@ -226,7 +231,8 @@ inline renew_or_claim() {
         :: self.phase == HOLDING && disk.until >= clock + LEASE -> end_round()   /* it would add nothing */
         :: else -> self.waits = !SURELY_RUNNING; prepare_write()
         fi
-    :: t == FENCED && disk.until && disk.fence < zk.cluster.fence && (SURELY_RUNNING || !RUNNING_LEASE) ->
+    :: t == FENCED && disk.until && disk.fence < zk.cluster.fence &&
+            (SURELY_RUNNING || !RUNNING_LEASE || SAW_NO_TAKEOVER) ->
         printf("server %d prepares to take the slot back from behind the fence\n", me);
         prepare_write()
     :: else ->
@@ -287,7 +293,7 @@ inline write(then_crash) {
     if
     :: WOULD_LAND(self.seen) ->
         land(self.seen);
-        t = disk.until; disk.until = self.until;
+        t = disk.until; disk.until = self.until; self.connected = true;
         hold();
         if
         :: then_crash -> raise_mark(tick + SKEW + MARK_AHEAD); disk.until = t; crash()   /* the lease is not saved */
@@ -365,13 +371,12 @@ inline go_back_to(data) {
     unnoticed = true; had_round = 0; witnesses = 0;
     for (t : 0 .. SERVERS - 1) {
         witnesses = witnesses | (LOST_THE_RECORD(t) || LOST_A_FENCE(t) || LOST_A_WRITE(t)) << t;
-        drop_round(servers[t])
+        drop_round(servers[t]); servers[t].connected = false
     }
 }
 
 inline restore() {
     printf("snowflaked restore\n");
-    restores--;
     clock = (ZOOKEEPERS_CLOCK -> clock : 0);
     raise_fence(0, LEASE + SKEW)
 }
@@ -380,6 +385,7 @@ inline restore() {
 #define STOPPED(i) (disks[i].token == NONE && servers[i].next == READ)
 
 inline restore_all_stopped() {
+    restores--;
     stamped = stamped & (BIT(tick + SKEW + 1) - 1);
     restore();
     zk.slot.token = NONE; zk.slot.fence = zk.cluster.fence; zk.slot.version++;
@@ -394,7 +400,7 @@ init {
             slow_marks = atoi(getenv("slow_marks")); now.crashes = atoi(getenv("crashes"));
             now.stops = atoi(getenv("stops")); now.timeouts = atoi(getenv("timeouts"));
             now.wipes = atoi(getenv("wipes")); now.rollbacks = atoi(getenv("rollbacks"));
-            now.restores = atoi(getenv("restores"));
+            now.restores = atoi(getenv("restores")); now.needless_restores = atoi(getenv("needless_restores"));
         };
         zk.cluster.id = OURS; zk.cluster.version = 1;
         run server(0); run server(1)
@@ -405,7 +411,8 @@ init {
     :: STEP(wipes, wipes--; printf("ZooKeeper is wiped\n"); go_back_to(nothing))
     :: STEP(rollbacks && !snapshot.cluster.id, printf("ZooKeeper takes a snapshot\n"); copy(snapshot, zk))
     :: STEP(rollbacks && snapshot.cluster.id, rollbacks--; printf("ZooKeeper is rolled back\n"); go_back_to(snapshot))
-    :: TIMED_STEP(restores && unnoticed, restore())
+    :: TIMED_STEP(restores && unnoticed, restores--; restore())
+    :: TIMED_STEP(needless_restores, needless_restores--; restore())
     :: TIMED_STEP(restores && unnoticed && STOPPED(0) && STOPPED(1), restore_all_stopped())
     od
 }

@@ -24,7 +24,7 @@ async def restore(world: World, ensemble: Ensemble, saved: Data, *, all_stopped:
         try:
             now_ms, lease_ms = await link.now_ms(), world.longest_lease_ms + world.longest_lead_ms
             fence_ms = await backup.fence(link, lease_ms, now_ms, 4 * world.max_skew_ms)
-            free_from_ms = now_ms + 3 * world.max_skew_ms if all_stopped else None
+            free_from_ms = backup.free_from_ms(now_ms, world.max_skew_ms) if all_stopped else None
             for slot in (Slot(0, worker) for worker in range(world.slots)):
                 if all_stopped or world.random.random() < 0.5:
                     await fence_znode(link, slot, fence_ms, records.get(slot), free_from_ms)

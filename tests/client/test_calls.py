@@ -38,7 +38,7 @@ def admin(connect, server, name):
 def test_both_clients_have_every_call_of_the_idl_with_the_same_arguments(idl):
     calls = {*idl.Snowflake.thrift_services, *idl.Snowflaked.thrift_services, "close"}
     calls -= {"put_cluster_quota", "read_quota_grants", "read_quota_rates"}  # a scope, and calls for servers
-    calls -= {"read_health"}  # for `snowflaked health`
+    calls -= {"read_health", "read_cluster"}  # for `snowflaked health`, and before a repair
     calls = calls - {"read_ring", "change_ring", "get_ring_points"} | {"update_ring_nodes"}
     calls |= {"follow_ring", "get_counter_id"}
     for client in (Client, AsyncClient):

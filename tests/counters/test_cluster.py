@@ -153,7 +153,7 @@ class LosesOneReply(Proxy):
 
     def _forward(self, source, sink, data):
         super()._forward(source, sink, data)
-        if b'"ordered":true' in data and b'"next":3,' in data and sink.getpeername()[1] == self._target_port:
+        if b'"ordered":true' in data and b'"next":3,' in data and sink.getpeername()[1] == self.target_port:
             self.black_hole = True
 
 

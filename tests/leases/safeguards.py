@@ -148,9 +148,21 @@ SAFEGUARDS = {
     # After a loss of ZooKeeper's data:
     "a running lease, to lift a fence": (
         Duplicate,
-        "if self._surely_runs(tenure, now_ms):",
-        "if True:",
+        "if self._surely_runs(tenure, now_ms) or",
+        "if True or",
         WIPES,
+    ),
+    "an unbroken connection, to lift a fence without one": (
+        Duplicate,
+        "tenure.connection == self._registry.connection and",
+        "",
+        ROLLBACKS,
+    ),
+    "an unchanged heartbeat, to lift a fence without one": (
+        Duplicate,
+        "and 0 < heartbeat_ms <= tenure.heartbeat_ms",
+        "",
+        (F.RESTORE, F.PAUSE, F.STEP_AHEAD),
     ),
     "a fence in a repair": (
         Duplicate,

@@ -79,6 +79,80 @@ def test_a_zookeeper_node_that_comes_up_empty_and_standalone_is_left_and_named(l
             link.close()
 
 
+def test_a_server_whose_one_address_leads_to_an_empty_node_asks_its_last_peers(
+    loaded, zookeeper, own_zookeeper, hosts, chroot, cli
+):
+    balancer = Proxy(zookeeper.port)
+
+    def lead_to(node):
+        balancer.target_port, balancer.black_hole = node.port, True
+        wait_for(lambda: not server.metric("snowflaked_zookeeper_connected"))
+        balancer.black_hole = False
+
+    try:
+        loaded("--zookeeper", hosts, *NARROW).start()
+        server = loaded("--zookeeper", balancer.address + chroot, *NARROW).start()
+        lead_to(own_zookeeper)
+        wait_for(lambda: "still finds it" in server.log() or "Repairing" in server.log())
+        odd = cli("workers", "--zookeeper", own_zookeeper.address + chroot, status=2)
+        assert "holds no snowflaked cluster" in odd.stderr
+        balancer.target_port = zookeeper.port
+        wait_for(lambda: server.metric("snowflaked_lease_renewal_age_seconds") < 1, timeout_s=60)
+        assert json.loads(cli("backup", "--zookeeper", hosts).stdout)["cluster"]["fence_ms"] == 0
+    finally:
+        balancer.close()
+
+
+@pytest.fixture
+def zookeepers_machine(new_server, own_zookeeper):
+    """Its `set_clock` sets that of the test's own ZooKeeper, from the next start of that."""
+    machine = new_server(steppable_clock=True)
+    own_zookeeper.env = machine.env
+    return machine
+
+
+def test_no_cluster_is_founded_while_zookeepers_clock_keeps_the_old_one_from_its_repair(
+    loaded, own_zookeeper, zookeepers_machine, not_ready
+):
+    flags = ("--zookeeper", own_zookeeper.address, *NARROW)
+    cluster_id = describe(loaded(*flags).start()).cluster_id
+    lose_data([own_zookeeper])
+    zookeepers_machine.set_clock(-2 * HOUR_MS)
+    own_zookeeper.start()
+    newcomer = loaded(*flags, env={"SNOWFLAKED_CLAIM_WAIT_MS": "1000"}).launch()
+    not_ready(newcomer, "ahead of the cluster's")
+    zookeepers_machine.set_clock(0)
+    wait_for(lambda: has_settled(newcomer))
+    assert not (info := describe(newcomer)).ready and info.cluster_id == cluster_id
+    loaded.more_ids(2000)
+
+
+def test_all_stopped_starts_above_a_lead_and_keeps_a_newcomer_off_a_lease_that_is_left_on_disk(
+    loaded, own_zookeeper, zookeepers_machine, hosts, cli, stub
+):
+    old, new = (
+        ("--zookeeper", where, "--max-clock-skew-ms", 1000) for where in (own_zookeeper.address, hosts)
+    )
+    flags = ("--sequence-bits", 4, "--max-lead-ms", HOUR_MS)
+    own_zookeeper.kill()
+    server = loaded(*old, *flags, steppable_clock=True)
+    for machine in (zookeepers_machine, server):
+        machine.set_clock(HOUR_MS // 2)
+    own_zookeeper.start()
+    client = stub(server.start())
+    client.get_id("a")
+    own_zookeeper.kill()
+    server.set_clock(0)
+    last = client.get_id("a")
+    server.stop()
+    cli("state", "backup", "copies.json", "--state-dir", server.state_dir)
+    cli("restore", "copies.json", "--all-stopped", *new)
+    newcomer = stub(loaded(*new, *flags).start())
+    assert (newcomer.get_id("a") > last, newcomer.get_worker_id()) == (True, 31)
+    assert stub(server.start()).get_worker_id() == 0  # on its lease, since its ZooKeeper is gone
+    loaded.more_ids(2000)
+
+
 def test_commands_write_zookeepers_time_and_say_that_their_own_clock_is_wrong(
     loaded, new_server, hosts, cli, not_ready
 ):

@@ -653,6 +653,23 @@ class TestLossOfData:
             server.step()
         assert cluster.record is None and server.holder.membership.own_fence_ms == 0
 
+    @pytest.mark.parametrize("in_znode", [False, True])
+    @pytest.mark.parametrize("meanwhile", ["nothing", "a new connection", "a takeover"])
+    def test_an_ended_lease_lifts_a_fence_only_if_it_saw_that_nobody_took_over(
+        self, cluster, meanwhile, in_znode
+    ):
+        server = Server(cluster)
+        cluster.wait(2 * MINUTE)
+        if meanwhile == "a takeover":
+            Server(cluster, "b")
+        elif meanwhile == "a new connection":
+            server.link.cut(0)
+        cluster.edit(fence_ms=cluster.now + HOUR)
+        if in_znode:
+            cluster.edit_slot(token=FENCE_TOKEN, fence_ms=(end := cluster.now + HOUR), leased_until_ms=end)
+        server.round()
+        assert server.stamps() == (meanwhile == "nothing")
+
     @pytest.mark.parametrize("wakes", ["in a renewal", "after a restore"])
     def test_a_stalled_holder_does_not_take_a_recreated_znode_for_its_own(self, cluster, wakes):
         stalled, cluster.watches_fire = Server(cluster), False
@@ -889,6 +906,22 @@ class TestTheWait:
         cluster.wait(MINUTE - left_ms)
         server.link.cut(0)
         assert self.waited(cluster, server) == wait_ms
+
+    def test_a_claim_waits_again_once_zookeepers_clock_lets_the_others_repair(self, cluster):
+        Server(cluster).release()
+        older, holder = cluster.ensemble.copy(), Server(cluster, "b")
+        newcomer = Server(cluster, "c", claim_wait_ms=2000)
+        cluster.go_back_to(older)
+        holder.others_error = newcomer.others_error = -2 * HOUR
+        for _ in range(3):
+            with pytest.raises(Unavailable, match="cannot raise"):
+                holder.step()
+            assert not newcomer.step()
+            cluster.wait(1500)
+        holder.others_error = newcomer.others_error = 0
+        assert not newcomer.step() and holder.step()
+        cluster.wait(2000)
+        assert not newcomer.step() and cluster.record.address == "b"
 
     def test_such_a_lease_is_not_released_during_the_wait(self, cluster):
         directory, before = Server(cluster).directory, cluster.ensemble.copy()

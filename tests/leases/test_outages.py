@@ -5,6 +5,7 @@ import os
 import subprocess
 
 from harness.processes import free_port, wait_for
+from harness.release import RELEASES, released_python
 from snowflaked.base.times import wall_ms
 from snowflaked.ids.layout import Layout
 
@@ -96,6 +97,15 @@ def test_after_a_loss_with_every_server_stopped_they_all_start_above_their_last_
     loaded.more_ids(2000)
 
 
+def test_a_restore_on_an_intact_zookeeper_does_not_stop_a_server_with_a_short_lease(loaded, hosts, cli):
+    server = loaded("--zookeeper", hosts, "--lease-s", 20, "--sequence-bits", 4).start()
+    cli("backup", "cluster.json", "--zookeeper", hosts)
+    cli("restore", "cluster.json", "--zookeeper", hosts)
+    wait_for(lambda: "Took slot 0-0 back" in server.log() or "no longer ours" in server.log())
+    assert "no longer ours" not in server.log()
+    loaded.more_ids(2000)
+
+
 def test_a_server_that_returns_to_its_slot_has_its_full_lease_at_once(new_server, hosts):
     server = new_server("--zookeeper", hosts).start()
     assert server.metric("snowflaked_lease_remaining_seconds") < 600
@@ -112,6 +122,26 @@ def test_the_fence_gets_shorter_again_once_the_longest_lease_has_ended(new_serve
     wait_for(lambda: b'"fence_length_ms": 160000' in kazoo.get(f"{chroot}/snowflaked/cluster")[0])
     kazoo.delete(f"{chroot}/snowflaked/slots/0-0")
     assert 0 < wait_for(lambda: record_of(cli, *where)["fence_ms"]) - wall_ms() <= 160_000
+
+
+def test_the_fence_keeps_its_length_while_a_server_of_version_1_1_waits_for_a_slot(
+    new_server, hosts, kazoo, chroot, not_ready
+):
+    def read(path):
+        data, stat = kazoo.get(f"{chroot}/snowflaked/{path}")
+        return json.loads(data) | {"version": stat.version}
+
+    flags = ("--zookeeper", hosts, "--lease-s", 3)
+    new_server(*flags).start()
+    visitor, standby = new_server(*flags, "--lease-s", 604_800).start(), new_server(*flags, "--worker-id", 0)
+    standby.program = [*released_python(RELEASES[1]), "-m", "snowflaked", "serve"]
+    not_ready(standby.launch(), "is held by")
+    visitor.stop()
+    renewals = read("slots/0-0")["version"]
+    wait_for(lambda: read("slots/0-0")["version"] > renewals + 5)
+    assert read("cluster")["fence_ms"] == 0  # it would take a shorter length for a loss of data
+    standby.stop()
+    wait_for(lambda: read("cluster")["fence_length_ms"] == 43_000)
 
 
 def test_a_fast_clock_on_zookeeper_alone_leads_to_no_id_in_the_future(new_server, own_zookeeper, stub):

@@ -180,6 +180,13 @@ class TestClockCheck:
     def test_our_clock_has_a_vote_only_with_zookeepers_which_breaks_a_tie(self, zookeeper, peers, trusted):
         assert bool(Clock(0, peers, zookeeper).checked().trusted_now()) == trusted
 
+    @pytest.mark.parametrize("leap", [-5000, 5000])
+    def test_a_clock_that_leaps_with_zookeepers_as_on_one_machine_has_no_vote(self, leap):
+        clock = Clock(0, [0, 0], 0).checked()
+        clock.error = clock.zookeeper = leap
+        clock.doubt_a_leap_back()
+        assert clock.checked().disagreement_ms == leap
+
     @pytest.mark.parametrize(
         ("error", "trusted"), [(100, True), (101, False), (-100, True), (-1000, True), (-1001, False)]
     )

@@ -29,6 +29,8 @@ NEEDED_IN = {
     "WAIT_TO_RELEASE": "rollback-and-stop",
     "ZOOKEEPERS_CLOCK": "wipe-and-crash",
     "ALL_STOPPED_FLOOR": "wipe-and-stop",
+    "SAME_CONNECTION": "two-rollbacks",
+    "UNCHANGED_SLOT": "restore-and-timeout",
 }
 
 

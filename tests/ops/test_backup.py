@@ -1,8 +1,10 @@
 import json
+import subprocess
 
 import pytest
 
 from harness.processes import wait_for
+from harness.release import RELEASES, released_python
 from harness.zookeeper import ZooKeeper
 from snowflaked.ids.layout import Layout
 from snowflaked_client import Client
@@ -44,6 +46,18 @@ def test_replacing_a_lost_ensemble_from_an_old_backup_repeats_no_id(new_server, 
     assert stub(newcomer.wait_until()).get_worker_id() == 9
 
 
+def test_a_backup_has_format_2_only_with_a_newer_document_and_a_release_then_says_so(new_server, hosts, cli):
+    server = new_server("--zookeeper", f"{hosts}/old").start()
+    with Client(server.address, admin_token=server.admin_token) as client:
+        client.put_quota("job", 5)
+        assert json.loads(cli("backup", *server.flags).stdout)["snowflaked_backup"] == 1
+        client.put_quota("job", 5, scope="cluster")
+    saved, restore = cli("backup", *server.flags).stdout, ["restore", "-", "--zookeeper", f"{hosts}/new"]
+    released = [*released_python(RELEASES[1]), "-m", "snowflaked", *restore]
+    assert "has format 2" in subprocess.run(released, input=saved, text=True, capture_output=True).stderr
+    assert "quotas: 1" in cli(*restore, stdin=saved).stdout
+
+
 def test_an_exact_restore_keeps_the_floors_and_overwrites_nothing(new_server, hosts, cli, stub):
     server = new_server("--zookeeper", f"{hosts}/old", steppable_clock=True)
     server.set_clock(3000)
@@ -68,7 +82,7 @@ def test_an_exact_restore_keeps_the_floors_and_overwrites_nothing(new_server, ho
     [
         ("", "not a whole"),
         ('{"snowflaked_backup": 1, "slo', "not a whole"),
-        ('{"snowflaked_backup": 2}', "Upgrade"),
+        ('{"snowflaked_backup": 3}', "Upgrade"),
     ],
 )
 def test_a_file_that_is_no_backup_of_ours_is_refused_before_anything_is_written(

@@ -79,8 +79,8 @@ def restore(
     """Load a backup into a ZooKeeper that is empty or was rolled back. Stop any old ensemble first.
 
     Slots may have changed hands since the backup, so all are fenced for the length of a lease: a server
-    whose lease still runs takes its slot back, and new servers wait. With --all-stopped, nobody waits
-    longer than three times --max-clock-skew-ms, but a server that does run would repeat IDs.
+    whose lease still runs takes its slot back, and new servers wait. With --all-stopped, servers wait
+    only three times --max-clock-skew-ms, but a server that does run would repeat IDs.
     """
     from snowflaked.files.text import open_text
     from snowflaked.ops.backup import Backup, refuse_running_servers, restore_exactly, restore_fenced
@@ -98,7 +98,7 @@ def restore(
         if all_stopped:
             await refuse_running_servers(session, saved)
         now_ms = await zookeeper_time(session)
-        free_from_ms = now_ms + 3 * max_clock_skew_ms if all_stopped else None
+        free_from_ms = saved.free_from_ms(now_ms, max_clock_skew_ms) if all_stopped else None
         fence_ms, kept = await restore_fenced(session, saved, int(lease_s * 1000), now_ms, free_from_ms)
         return free_from_ms or fence_ms, kept
 

@@ -76,7 +76,7 @@ def backup(file: Path, state_dir: Path) -> None:
     found = _read(state_dir)
     if found.cluster is None:
         raise UserError(f"{state_dir} belongs to no cluster. Give the --state-dir of a clustered server.")
-    save(backup_from_copies(found.cluster, state_dir / "cache", found.servers), file)
+    save(backup_from_copies(found.cluster, state_dir / "cache", found), file)
 
 
 def _read(state_dir: Path) -> "State":

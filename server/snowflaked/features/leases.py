@@ -18,6 +18,7 @@ from snowflaked.leases.renewer import Renewer
 from snowflaked.leases.rules.marks import Marks, StandaloneSlot
 from snowflaked.leases.rules.slots import Terms
 from snowflaked.ops.metrics.leases import LeaseCollector, MarkCollector
+from snowflaked.rpc.handlers.leases import LeaseHandlers
 from snowflaked.store.documents import DocumentStore
 from snowflaked.store.local import LocalStore
 
@@ -58,6 +59,7 @@ class LeaseFeature(Feature):
         status.issuer.not_before_ms = marks.durable.not_before_ms
         self.cluster = self._join_cluster(marks, status, peer_tls) if self._settings.zookeeper else None
         self.renewer = self.cluster or self._stand_alone(marks, status.issuer)
+        self.handlers = [LeaseHandlers(self.cluster.read_cluster_id if self.cluster else None)]
         self.collectors = [MarkCollector(self.renewer)]
         if self.cluster:
             self.collectors = [LeaseCollector(self.cluster), *self.collectors]

@@ -9,10 +9,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from snowflaked.base.peer import OlderPeer, Peer, PeerError
 from snowflaked.base.throttled_log import ThrottledLog
 from snowflaked.ids.status import ServerStatus
 from snowflaked.limits.grants import PEERS_PER_TICK, TICK_S, Report
-from snowflaked.limits.peer import OlderPeer, Peer, PeerError
 from snowflaked.limits.quotas import Quotas
 from snowflaked.limits.use import Meter, Use
 from snowflaked_client._common.wire.idl import load_idl

@@ -18,12 +18,13 @@ from snowflaked.leases.rules.cluster_record import ClusterRecord
 from snowflaked.leases.rules.fence import fence_znode, raise_fence, slots_to_write
 from snowflaked.leases.rules.registry import FoundCluster, Registry
 from snowflaked.leases.rules.slots import FENCE_TOKEN, SlotRecord
+from snowflaked.leases.rules.state import State
 from snowflaked.store import folder, forms
 from snowflaked.store.zookeeper import put_back
 from snowflaked.zookeeper.session import Session
 from snowflaked_client._common.address import parse_address
 
-FORMAT = 1
+FORMAT = 2  # the newest that we know. A backup has the format of its newest ring or quota
 COLLECTIONS = ("rings", "quotas")
 CLOCK_MARGIN_MS = 30_000
 CONNECT_WAIT_S = 2.0
@@ -40,20 +41,34 @@ class Backup:
     documents: dict[str, dict[str, bytes]]  # by collection, then by the znode's name
     servers: tuple[str, ...] = ()  # addresses that the slots do not show
     counters: SavedCounters = field(default_factory=SavedCounters)
+    mark_ms: int = 0  # of the server whose state this was made from
+
+    def free_from_ms(self, now_ms: int, max_skew_ms: int) -> int:
+        """A time after every stopped server's last ID.
+
+        Timestamps are ahead of ZooKeeper's clock if all clocks stepped back, so one lead counts for all.
+        """
+        heartbeats_ms = (record.heartbeat_ms for record in self.slots.values())
+        return max(now_ms, self.mark_ms, *heartbeats_ms) + 3 * max_skew_ms
 
     def to_json(self) -> bytes:
         """The contents of the backup file."""
+        stored = {
+            collection: {name: json.loads(data) for name, data in documents.items()}
+            for collection, documents in self.documents.items()
+        }
+        formats = (document["format"] for documents in stored.values() for document in documents.values())
         body = {
-            "snowflaked_backup": FORMAT,
+            "snowflaked_backup": max(formats, default=1),
             "taken_ms": self.taken_ms,
             "cluster": json.loads(self.cluster.to_json()),
             "slots": {str(slot): json.loads(record.to_json()) for slot, record in self.slots.items()},
         }
         if self.servers:
             body["servers"] = self.servers
-        for collection, documents in self.documents.items():
-            body[collection] = {name: json.loads(data) for name, data in documents.items()}
-        return json.dumps(body | self.counters.to_keys(), indent=1).encode() + b"\n"
+        if self.mark_ms:
+            body["mark_ms"] = self.mark_ms
+        return json.dumps(body | stored | self.counters.to_keys(), indent=1).encode() + b"\n"
 
     @classmethod
     def from_json(cls, text: str, where: str) -> "Backup":
@@ -63,7 +78,7 @@ class Backup:
             if body["snowflaked_backup"] > FORMAT:
                 raise UserError(
                     f"{where} has format {body['snowflaked_backup']}, and this snowflaked knows only"
-                    f" {FORMAT}. Upgrade snowflaked."
+                    f" formats up to {FORMAT}. Upgrade snowflaked."
                 )
             return cls(
                 int(body["taken_ms"]),
@@ -72,6 +87,7 @@ class Backup:
                 {name: dict(map(_document, body[name].items())) for name in COLLECTIONS},
                 tuple(str(parse_address(address)) for address in body.get("servers", ())),
                 SavedCounters.from_keys(body, where),
+                int(body.get("mark_ms", 0)),
             )
         except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
             raise UserError(
@@ -149,7 +165,7 @@ async def take_backup(session: Session, cluster: ClusterRecord, now_ms: int) -> 
     return Backup(now_ms, cluster, slots, documents, counters=counters), left_out
 
 
-def backup_from_copies(cluster: ClusterRecord, cache: Path, servers: tuple[str, ...]) -> Backup:
+def backup_from_copies(cluster: ClusterRecord, cache: Path, state: State) -> Backup:
     """A backup of what one server knew: the cluster's record, and its copies of the rings and quotas."""
     documents: dict[str, dict[str, bytes]] = {collection: {} for collection in COLLECTIONS}
     for collection in COLLECTIONS:
@@ -159,7 +175,8 @@ def backup_from_copies(cluster: ClusterRecord, cache: Path, servers: tuple[str, 
                     copy.body, None, copy.changed_ms or 1
                 )
     counters = SavedCounters.from_copies(cache.parent, cluster.cluster_id)
-    return Backup(wall_ms(), cluster, {}, documents, servers, counters)
+    mark_ms = state.mark(state.written.slot) if state.written else 0
+    return Backup(wall_ms(), cluster, {}, documents, state.servers, counters, mark_ms)
 
 
 async def refuse_running_servers(session: Session, backup: Backup) -> None:

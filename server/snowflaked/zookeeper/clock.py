@@ -6,6 +6,7 @@ from snowflaked.base.times import monotonic_ms
 from snowflaked.zookeeper.session import Session, Unreachable
 
 LONGEST_TRIP_MS = 5000
+NAME_PREFIX = "v2-"  # tells these znodes from those of version 1.1
 
 
 class ZooKeeperClock:
@@ -13,7 +14,7 @@ class ZooKeeperClock:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._path = f"{session.root}/clock/{secrets.token_hex(8)}"
+        self._path = f"{session.root}/clock/{NAME_PREFIX}{secrets.token_hex(8)}"
         self._created_in: int | None = None
 
     async def offset_ms(self) -> int:

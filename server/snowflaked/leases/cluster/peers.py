@@ -3,11 +3,13 @@
 import asyncio
 import contextlib
 import functools
+import itertools
 import logging
 import random
 import ssl
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 
+from snowflaked.base.peer import Peer, PeerError
 from snowflaked.base.throttled_log import ThrottledLog
 from snowflaked.base.times import monotonic_ms
 from snowflaked.ids.layout import Slot
@@ -23,6 +25,7 @@ from snowflaked_client.errors import ProtocolError, SnowflakedError, TlsError
 MAX_PEERS_ASKED = 8
 PEER_TIMEOUT_S = 0.3
 LIST_WAIT_S = 1.0
+READ_WAIT_S = 1.0  # for a peer that has to ask its ZooKeeper
 
 log = logging.getLogger(__name__)
 
@@ -78,6 +81,18 @@ class Peers:
         except (SnowflakedError, ValueError):
             return False
         return info.ready and (info.datacenter_id, info.worker_id) == slot
+
+    async def one_that_finds(self, cluster_id: str | None, addresses: Sequence[str]) -> str | None:
+        """One of these servers whose ZooKeeper holds the cluster now. Released servers cannot tell."""
+
+        async def finds(address: str) -> bool:
+            with contextlib.suppress(PeerError), contextlib.closing(Peer(address)) as peer:
+                reply = await peer.call("read_cluster", self._tls(), READ_WAIT_S)
+                return bool(reply.cluster_id == cluster_id)
+            return False
+
+        asked = [address for address in addresses if address != str(self._own_address)][:MAX_PEERS_ASKED]
+        return next(itertools.compress(asked, await asyncio.gather(*map(finds, asked))), None)
 
     async def _peer_offsets(self) -> list[int]:
         if self._session.connected:

@@ -10,8 +10,10 @@ from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.discovery import Announcer, read_live_servers
 from snowflaked.leases.cluster.peers import Peers
 from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.marks import Marks
 from snowflaked.leases.rules.registry import FoundCluster
 from snowflaked.leases.rules.slots import Found, SlotRecord
+from snowflaked.zookeeper.clock import NAME_PREFIX
 from snowflaked.zookeeper.nodes import ask_each_host, is_on_ensemble
 from snowflaked.zookeeper.session import Session, Unreachable, Znode
 
@@ -65,7 +67,7 @@ class ZooKeeperRegistry:
         """Starts moving to another ZooKeeper node. Returns an error that names this one and its fault."""
         message = (
             f"ZooKeeper's node {self._session.node} {fault}, so it is not used. Make it a member of the"
-            " ensemble again, or take it out of --zookeeper."
+            " ensemble again. If it stands alone on purpose, restart with a different --zookeeper."
         )
         if monotonic_ms() >= self._leave_at_ms:  # it may be the only node in reach
             self._leave_at_ms = monotonic_ms() + NODE_CHECK_EVERY_MS
@@ -100,11 +102,18 @@ class ZooKeeperRegistry:
         return slots
 
     async def read_every(self) -> list[Found]:
-        """Reads the records of all slots, in all datacenters."""
-        await self._session.sync()
-        znodes = await self._session.get_children(f"{self._session.root}/slots")
+        """Reads the records of all slots, in all datacenters.
+
+        A server of version 1.1 takes a shorter fence for a loss of data, even while it has no slot. So it
+        counts as an unreadable record, which keeps the length as it is.
+        """
+        session = self._session
+        await session.sync()
+        znodes = await session.get_children(f"{session.root}/slots")
+        clocks = await session.children(f"{session.root}/clock")
         self._check_connection()
-        return list(map(_found, znodes.values()))
+        older = [Found(None, None) for name in clocks if not name.startswith(NAME_PREFIX)]
+        return [*map(_found, znodes.values()), *older]
 
     async def write(
         self, slot: Slot, record: SlotRecord, version: int | None, cluster_version: int | None = None
@@ -156,11 +165,23 @@ class ZooKeeperRegistry:
 class ServerRegistry(ZooKeeperRegistry):
     """The HolderRegistry of a running server: adds the peers and the 2010 registry."""
 
-    def __init__(self, session: Session, announcer: Announcer, peers: Peers) -> None:
+    def __init__(self, session: Session, announcer: Announcer, peers: Peers, marks: Marks) -> None:
         super().__init__(session)
+        self._peers, self._marks = peers, marks
         self.reserve = announcer.reserve
         self.reserved_by_others = announcer.reserved_by_others
         self.is_in_use = peers.issues_from
+
+    async def _compare_with_other_hosts(self, connection: int, *, has_cluster: bool) -> None:
+        """Also asks the last peers, which can tell where one address leads to several nodes."""
+        state = self._marks.wanted
+        addresses = () if has_cluster or state.zookeeper != self.name else state.servers
+        _, peer = await asyncio.gather(
+            super()._compare_with_other_hosts(connection, has_cluster=has_cluster),
+            self._peers.one_that_finds(state.cluster_id, addresses),
+        )
+        if peer and not await self._get(self.cluster_path):  # the peer may just have repaired it
+            self._odd_node = connection, f"holds no cluster, while the server at {peer} still finds it"
 
 
 def _found(znode: Znode) -> Found:

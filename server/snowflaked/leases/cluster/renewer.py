@@ -15,7 +15,7 @@ from snowflaked.base.waiting import wait
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.discovery import Announcer
-from snowflaked.leases.cluster.peers import Peers
+from snowflaked.leases.cluster.peers import READ_WAIT_S, Peers
 from snowflaked.leases.cluster.registry import ServerRegistry
 from snowflaked.leases.renewer import Renewer
 from snowflaked.leases.rules.clock import ClockCheck, describe_skew
@@ -58,7 +58,7 @@ class ClusterRenewer(Renewer):
         self.session = session
         self.peers = Peers(session, address, peer_tls)
         self._announcer = Announcer(session, address, snowflake_registry)
-        self._registry = registry = ServerRegistry(session, self._announcer, self.peers)
+        self._registry = registry = ServerRegistry(session, self._announcer, self.peers, marks)
         self._clock = ClockCheck(
             wall_ms, monotonic_ms, self.peers.clock_offsets, max_skew_ms, issuer.lead.max_ms
         )
@@ -71,6 +71,7 @@ class ClusterRenewer(Renewer):
         self.on_new_fence: list[Callable[[], None]] = []
         self._due = asyncio.Event()
         self._confirmed = asyncio.Event()
+        self._one_read = asyncio.Lock()
         self._leaving = False
         self._logged_slot: Slot | None = None
         self._started_s = self._renewed_s = time.monotonic()
@@ -132,6 +133,16 @@ class ClusterRenewer(Renewer):
             self._due.set()
             if (await self.checked_cluster())[1] <= fence_ms:  # a round that had begun earlier
                 raise Unavailable("ZooKeeper has lost data, and is not repaired yet.")
+
+    async def read_cluster_id(self) -> str:
+        """The ID of the cluster that ZooKeeper holds now. Empty if it holds none, or does not answer."""
+        path = self._registry.cluster_path
+        with contextlib.suppress(Unavailable, UserError, TimeoutError):
+            async with asyncio.timeout(READ_WAIT_S), self._one_read:  # callers cannot flood ZooKeeper
+                await self.session.sync()
+                if znode := await self.session.get(path):
+                    return ClusterRecord.from_json(znode.data, path).cluster_id
+        return ""
 
     def trusted_now(self) -> int | None:
         """The cluster's time, if our clock has passed its check."""

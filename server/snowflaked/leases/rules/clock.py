@@ -41,7 +41,7 @@ class ClockCheck:
         self.worst_difference_ms = 4 * max_skew_ms
         self.max_lead_ms = max_lead_ms
         self._references = references
-        self._checked = 0  # our offset at the last check
+        self._checked: int | None = None  # our offset at the last check that passed
         self._agreed: int | None = (
             None  # that offset, or the others' where a lead makes up for the difference
         )
@@ -105,7 +105,7 @@ class ClockCheck:
     def doubt_a_leap_back(self) -> None:
         """Stops trusting the clock until the next check, if it has jumped far back."""
         if (
-            self._agreed is not None
+            self._checked is not None
             and self.wall_ms() - self.monotonic_ms() < self._checked - self.max_skew_ms
         ):
             self._agreed = None
@@ -119,8 +119,10 @@ class ClockCheck:
         zookeeper, votes = await self._references()
         ours = self.wall_ms() - self.monotonic_ms()
         if zookeeper is not None:
-            # Our own clock has a vote only on ZooKeeper's side, and ZooKeeper's breaks a tie.
-            votes = votes + [zookeeper] * (1 + (abs(ours - zookeeper) <= self.max_skew_ms))
+            # Our own clock has a vote only on ZooKeeper's side, and ZooKeeper's breaks a tie. After a leap
+            # it has none: the two may be one machine's clock.
+            steady = self._checked is None or abs(ours - self._checked) <= self.max_skew_ms
+            votes = votes + [zookeeper] * (1 + (steady and abs(ours - zookeeper) <= self.max_skew_ms))
             votes += [zookeeper] * (1 - len(votes) % 2)
         return ours, ours - median_low(votes) if votes else None
 

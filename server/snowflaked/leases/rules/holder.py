@@ -66,10 +66,11 @@ class Tenure:
     token: str
     started_ms: int  # on the monotonic clock; a full lease earlier for a server that returns to its slot
     inherited_tokens: tuple[str, ...] = ()
-    # What ZooKeeper last confirmed: the lease's end, under which fence, and the znode's version.
+    # What ZooKeeper last confirmed: the lease's end, under which fence, the znode's version, and where.
     until_ms: int = 0
     fence_ms: int = 0
     version: int = 0
+    connection: int | None = None
     heartbeat_ms: int = 0  # the latest that ZooKeeper may have seen
     first_ms: int = 0  # the first millisecond that it was allowed to stamp
 
@@ -211,7 +212,10 @@ class SlotHolder:
         tenure = self._tenure
         record, _ = behind_fence(stored, cluster.record.fence_ms) or (None, None)
         fenced = tenure and record and record.token == FENCE_TOKEN
-        await (self._clock.check_for_fence() if fenced else self._clock.check())
+        if fenced:
+            await self._clock.check_for_fence()
+        else:
+            await self.membership.check_clock(afresh=self.phase is Phase.IDLE)
         if tenure and self._tenure is not tenure:
             return False
         if tenure and await self._renew(tenure, cluster, stored):
@@ -263,6 +267,14 @@ class SlotHolder:
         """Whether the lease has not ended by any trusted clock, so that nobody can have taken the slot."""
         return self._clock.cluster_time(now_ms) + self._clock.worst_difference_ms < tenure.until_ms
 
+    def _saw_no_takeover(self, tenure: Tenure, stored: Found | None) -> bool:
+        """Whether the connection of our last renewal has lasted, so that no takeover can have been lost.
+
+        One would show in the heartbeat, which a fence keeps: another holder's is later than our lease.
+        """
+        heartbeat_ms = stored.record.heartbeat_ms if stored and stored.record else 0
+        return tenure.connection == self._registry.connection and 0 < heartbeat_ms <= tenure.heartbeat_ms
+
     async def _renew(self, tenure: Tenure, cluster: FoundCluster, stored: Found | None) -> bool:
         found = behind_fence(stored, cluster.record.fence_ms)
         record = found.record if found else None
@@ -275,7 +287,7 @@ class SlotHolder:
             self._clock.doubt_a_leap_back()
             if (now_ms := self._clock.trusted_now()) is None:
                 return False
-            if self._surely_runs(tenure, now_ms):  # the fence hides whether another server took over
+            if self._surely_runs(tenure, now_ms) or self._saw_no_takeover(tenure, stored):
                 if taken := await self._write(tenure, cluster, found):
                     self._report(f"Took slot {tenure.slot} back from behind the fence")
                 return taken
@@ -286,6 +298,8 @@ class SlotHolder:
         return False
 
     async def _claim(self, cluster: FoundCluster) -> bool:
+        if self._clock.trusted_now() is None:
+            return False
         self.membership.require_wait("claim a slot")
         free = await self._free_slots(cluster.record)
         # Servers that start together all want the first. The losers scatter.
@@ -347,6 +361,7 @@ class SlotHolder:
         if not await self._registry.write(tenure.slot, record, version, cluster.version):
             return False
         tenure.until_ms, tenure.fence_ms = until_ms, record.fence_ms
+        tenure.connection = self._registry.connection
         tenure.version = self._note_written(tenure.slot, record, version)
         return await self._use_lease(tenure, now_ms)
 

@@ -62,7 +62,7 @@ class Membership:
         self.record: ClusterRecord | None = state.cluster if resumed else None
         self.fence_length_ms = terms.lease_ms + clock.worst_difference_ms + clock.max_lead_ms  # ours
         self._connection: int | None = None
-        self._connected_ms = clock.monotonic_ms()
+        self._connected_ms = self._clock_failed_ms = clock.monotonic_ms()
         self._reported: tuple[int, str] = -1, ""
 
     async def join(self) -> FoundCluster:
@@ -104,9 +104,21 @@ class Membership:
         return max(self._connected_ms + times * self._terms.claim_wait_ms - self._clock.monotonic_ms(), 0)
 
     def require_wait(self, what: str, times: int = 1) -> None:
-        """Raises TooEarly until that time has passed."""
-        if left_ms := self.wait_left_ms(times):
+        """Raises TooEarly until that time has passed, and as long since the clock check last failed."""
+        since_ms = max(self._connected_ms, self._clock_failed_ms)
+        if (left_ms := since_ms + times * self._terms.claim_wait_ms - self._clock.monotonic_ms()) > 0:
             raise TooEarly(what, left_ms)
+
+    async def check_clock(self, *, afresh: bool) -> None:
+        """A failure starts the wait again: if ZooKeeper's clock is the cause, no server can repair yet.
+
+        With `afresh`, a check from before this connection does not count.
+        """
+        if afresh and self.wait_left_ms():
+            self._clock.distrust()
+        await self._clock.check()
+        if self._clock.trusted_now() is None:
+            self._clock_failed_ms = self._clock.monotonic_ms()
 
     def report_loss(self, evidence: str, fence_ms: int) -> None:
         """Has the next `join` raise the fence above `fence_ms`, under which another feature lost a write."""
@@ -146,6 +158,9 @@ class Membership:
     async def _found_cluster(self) -> None:
         layout = self._marks.wanted.layout
         refuse_epoch_in_seconds(layout)
+        await self.check_clock(afresh=True)
+        if self._clock.trusted_now() is None:
+            raise Unavailable("A new cluster is not created until the clock check passes.")
         self.require_wait("create a new cluster", FOUNDING_WAITS)
         name = f"{self._random.getrandbits(64):016x}"
         await self._registry.write_cluster(ClusterRecord(name, layout, 0, self.fence_length_ms), None)

@@ -143,6 +143,7 @@ def candidates(
     | held, unreadable, or in the 2010 registry      | never                       |
 
     A floor within the lead means no wait. For our own last slot that counts, so that our IDs keep rising.
+    While a fence runs, the highest worker ID comes first: a forgotten holder most likely has a low one.
     """
     ranked = []
     for worker_id in terms.worker_ids:
@@ -157,7 +158,8 @@ def candidates(
             returning = slot in state.marks if here else wrote_last and not (record and record.token)
             ours = here or returning
             waits = floor_ms > now_ms + (lead_ms if ours else 0)
-            ranked.append((waits, not ours, worker_id, Candidate(slot, floor_ms, found, returning)))
+            order = -worker_id if record and record.fence_ms > now_ms else worker_id
+            ranked.append((waits, not ours, order, Candidate(slot, floor_ms, found, returning)))
     return [entry[-1] for entry in sorted(ranked)]
 
 
@@ -173,7 +175,8 @@ def why_none_is_free(
         return (
             f"No free slot: ZooKeeper lost data, so slots are fenced for another"
             f" {format_duration(min(fences) - now_ms)}, in case a server still holds one. If you are sure"
-            " that a slot has no holder, `snowflaked workers release SLOT --force` frees it."
+            " that a slot has no holder, `snowflaked workers release SLOT --force` frees it. To free all,"
+            " stop every server and run `snowflaked restore --all-stopped`."
         )
     if (lease := state.lease) and lease.address != terms.address and len(terms.worker_ids) == 1:
         record, _ = slots.get(lease.slot.worker_id) or (None, None)

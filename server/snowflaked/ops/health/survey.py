@@ -9,10 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from snowflaked.base.errors import UserError, printable
+from snowflaked.base.peer import OlderPeer, Peer, PeerError
 from snowflaked.base.times import monotonic_ms, wall_ms
 from snowflaked.ids.layout import Layout
 from snowflaked.ids.status import STOPPING
-from snowflaked.limits.peer import OlderPeer, Peer, PeerError
 from snowflaked.ops.health.snapshot import Problem, Server, State
 
 MAX_TEXT = 1000  # characters of one string in a reply
