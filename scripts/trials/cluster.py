@@ -65,7 +65,7 @@ def _welcome(zookeeper: ZooKeeper, servers: list[Server], token_file: Path, rest
     token = f"--admin-token-file {shlex.quote(str(token_file))}"
     cluster = f"--zookeeper {zookeeper.address}"
     places = "\n".join(
-        f"{_name(server):<10} {server.address:<16} pid {server.pid:<8} http://127.0.0.1:{server.http_port}/metrics"
+        f"{_name(server):<10} {server.address:<16} pid {server.pid:<8} http://127.0.0.1:{server.http_port}/status"
         for server in servers
     )
     return f"""
@@ -79,7 +79,8 @@ Try these in another terminal.
   {run} id -n 3{at_first}
   {run} id{at_first} | {run} decode
 
-  # See who holds which worker ID.
+  # See whether all is well, and who holds which worker ID. Each server's status page shows that too.
+  {run} health {cluster}
   {run} workers {cluster}
 
   # Make a hash ring on one server, and ask another.

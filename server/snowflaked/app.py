@@ -83,7 +83,7 @@ class _App:
             counters.counters,
             certificates.validities,
         )
-        health = HealthFeature(process, parts)
+        self._health = health = HealthFeature(process, parts, quotas, self._ports, certificates)
 
         self._features: list[Feature] = [ids, leases, ledger, rings, quotas, counters, certificates, health]
         self._fast_path = FastPath(ids.calls, rings.service.lookup, counters.calls.take_now)
@@ -125,4 +125,6 @@ class _App:
         of_cluster = f" of cluster {cluster_id}" if (cluster_id := self._status.cluster_id()) else ""
         held = f"{generator.slot}{of_cluster}" if generator.slot else "none yet; /readyz says why"
         api, metrics = bound_address(self._ports.api), bound_address(self._ports.metrics)
-        print_banner(api, metrics, settings.state_dir, held, tls=bool(settings.tls_cert))
+        print_banner(
+            api, metrics, settings.state_dir, held, tls=bool(settings.tls_cert), page=bool(self._health.page)
+        )

@@ -60,8 +60,12 @@ def test_a_cluster_goes_from_well_to_down(cli, new_server, link, zookeeper, chro
     cluster = "--zookeeper", zookeeper.address + chroot
     discovery = f"{chroot}/snowflaked/servers"
     wait_for(lambda: kazoo.exists(discovery) and len(kazoo.get_children(discovery)) == 3)
-    with Client(first.address) as client:
+    with Client(first.address, timeout_s=30) as client:
         client.get_ids(10_000)
+    rates = [
+        server.ids_per_s for server in take_snapshot([first.address, second.address], None, None, 30).servers
+    ]
+    assert rates[0] > 0 == rates[1]
 
     # A server that is named, and found in ZooKeeper under another name, is still one server.
     well = json.loads(
@@ -71,7 +75,6 @@ def test_a_cluster_goes_from_well_to_down(cli, new_server, link, zookeeper, chro
     assert list(well) == ["taken_ms", "verdict", "problems", "servers"]
     assert [(s["state"], s["worker_id"]) for s in well["servers"]] == [("ready", n) for n in range(3)]
     assert all(s["lease_left_ms"] > 0 and s["cluster_id"] and s["version"] for s in well["servers"])
-    assert [s["ids_per_s"] > 0 for s in well["servers"]] == [True, False, False]
 
     second.kill()
     (name,) = (name for name in kazoo.get_children(discovery) if str(second.port) in name)

@@ -92,7 +92,9 @@ def python_lines():
 
 def http_lines(server):
     yield from (
-        f"route {route}" for route in ("/healthz", "/readyz", "/metrics") if server.http(route)[0] == 200
+        f"route {route}"
+        for route in ("/healthz", "/readyz", "/metrics", "/status", "/status.json")
+        if server.http(route)[0] == 200
     )
     for route in (
         "/v1/id",

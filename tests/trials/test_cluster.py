@@ -30,9 +30,9 @@ def test_the_printed_commands_work_a_killed_server_returns_and_ctrl_c_cleans_up(
     servers = start(trial, "--restart-after-s", 1)
     assert (servers[0] == "127.0.0.1:7609") == default_was_free
 
-    ids, _, workers, _, owners, trace, _, id_after_the_kill = run_what_is_printed(trial)
+    ids, _, health, workers, _, owners, trace, _, id_after_the_kill = run_what_is_printed(trial)
     assert len(set(map(int, (ids + id_after_the_kill).split()))) == 4
-    assert all(server in workers for server in servers)
+    assert all(server in workers and server in health for server in servers)
     assert re.fullmatch(r"user:1\tcache-.\nuser:2\tcache-.\n", owners)
     assert "billing" in trace
 

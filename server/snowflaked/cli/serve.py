@@ -16,7 +16,7 @@ def _options() -> list[click.Parameter]:
         name, help = flag(each.name), each.metadata["help"]
         if each.default not in (None, MISSING):
             help += f"  [default: {'on' if each.default is True else each.default}]"
-        if each.type is bool:
+        if each.type in (bool, bool | None):
             options.append(
                 click.Option([f"{name}/--no-{name[2:]}"], default=None, help=help, show_default=False)
             )

@@ -54,7 +54,10 @@ class Settings:
     host: str = _setting("127.0.0.1", types.text, "HOST", "The address to listen on.")
     port: int = _setting(7609, _PORT, "PORT", "The Thrift port; 0 takes a free one.")
     http_host: str | None = _setting(None, types.text, "HOST", "The address for HTTP, if not --host.")
-    http_port: int = _setting(9990, _PORT, "PORT", "The port of /healthz, /readyz and /metrics.")
+    http_port: int = _setting(9990, _PORT, "PORT", "The port of /healthz, /readyz, /metrics and /status.")
+    status_page: bool | None = _setting(
+        None, types.boolean, "", "Serve /status. By default it is on, unless the Thrift port is more private."
+    )
     state_dir: Path = _setting(
         lambda: user_state_path("snowflaked"), types.path, "DIR", "Holds the state file, ledger and rings."
     )

@@ -10,15 +10,20 @@ from snowflaked.base.network import is_wildcard
 from snowflaked_client._common.address import DEFAULT_PORT, Address
 
 
-def print_banner(thrift: Address, http: Address, state_dir: Path, slot: str, *, tls: bool) -> None:
+def print_banner(
+    thrift: Address, http: Address, state_dir: Path, slot: str, *, tls: bool, page: bool
+) -> None:
     """Prints the start-up banner on stdout. A closed stdout is ignored."""
     local = thrift._replace(host="127.0.0.1") if is_wildcard(thrift.host) else thrift
     flags = "" if local == ("127.0.0.1", DEFAULT_PORT) else f" --server {local}"
     flags += " --tls-ca CA.pem" if tls else ""
+    browsable = http._replace(host="127.0.0.1") if is_wildcard(http.host) else http
+    status = f"Status page: http://{browsable}/status\n" if page else ""
     with contextlib.suppress(OSError):
         print(
             f"snowflaked is listening on {thrift}\n"
             f"Metrics and health: http://{http}/metrics\n"
+            f"{status}"
             f"Slot: {slot}\n"
             f"State: {state_dir}\n"
             f"Try: {_own_command()} id{flags}\n",

@@ -2,5 +2,5 @@
 
 Each server checks itself (`own`). The command and the status page find the servers (`members`), ask them
 (`survey`) and compare the answers (`diagnosis`). The result is a `Snapshot`. `outside` does that for
-the command.
+the command, and `inside` for the page.
 """

@@ -1,6 +1,6 @@
 """The servers that a cluster should have, by ZooKeeper. Discovery alone would forget a server that died."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
@@ -9,6 +9,7 @@ from snowflaked.ids.layout import Slot
 from snowflaked.leases.rules.slots import FENCE_TOKEN
 from snowflaked.ops.health.snapshot import Server
 from snowflaked_client._common.address import parse_address
+from snowflaked_client._common.zookeeper import LiveServer
 
 if TYPE_CHECKING:
     from snowflaked.zookeeper.session import Session
@@ -20,6 +21,10 @@ class Members:
 
     leases: Mapping[str, tuple[Slot, int | None]] = field(default_factory=dict)
     fence_ms: int = 0
+
+    def remembered(self, live: Iterable[LiveServer]) -> "Members":
+        """These members and the live servers, without the leases, which may have been renewed since."""
+        return Members({address: (slot, None) for address, (slot, _) in self.leases.items()} | _slots(live))
 
     def complete(self, server: Server) -> Server:
         """Adds the slot and the lease to a server that did not give them itself."""
@@ -37,10 +42,7 @@ async def read_members(session: "Session", fence_ms: int) -> Members:
     from snowflaked.leases.cluster.admin import read_slots  # only a cluster loads kazoo
     from snowflaked.leases.cluster.discovery import read_live_servers
 
-    leases: dict[str, tuple[Slot, int | None]] = {
-        str(server.address): (Slot(server.datacenter_id, server.worker_id), None)
-        for server in await read_live_servers(session)
-    }
+    leases = _slots(await read_live_servers(session))
     for slot, record, _, alive in await read_slots(session, fence_ms):
         if record is None or record.token == FENCE_TOKEN or record.is_free(wall_ms()):
             continue
@@ -48,6 +50,10 @@ async def read_members(session: "Session", fence_ms: int) -> Members:
         if alive or (record.address not in leases and _is_address(record.address)):
             leases[record.address] = slot, record.leased_until_ms
     return Members(leases, fence_ms)
+
+
+def _slots(live: Iterable[LiveServer]) -> dict[str, tuple[Slot, int | None]]:
+    return {str(server.address): (Slot(server.datacenter_id, server.worker_id), None) for server in live}
 
 
 def _is_address(text: str) -> bool:

@@ -68,7 +68,7 @@ class HealthHandlers:
         self._parts = parts
         self._run = secrets.randbits(63)
         self._meter = Meter(time.monotonic())
-        self._counters_near_end = Shared(lambda: in_slices(self._find_counters_near_end()), lambda: 1)
+        self._counters_near_end = Shared(lambda: in_slices(self._find_counters_near_end()), lambda _: 1)
 
     async def measure(self) -> None:
         """Samples the count of IDs, until it is cancelled."""

@@ -9,9 +9,9 @@ T = TypeVar("T")
 
 
 class Shared(Generic[T]):
-    """Runs `make` on demand, one run at a time, and keeps its result for `keep_s()` seconds."""
+    """Runs `make` on demand, one run at a time, and keeps its result for `keep_s(result)` seconds."""
 
-    def __init__(self, make: Callable[[], Coroutine[None, None, T]], keep_s: Callable[[], float]) -> None:
+    def __init__(self, make: Callable[[], Coroutine[None, None, T]], keep_s: Callable[[T], float]) -> None:
         self.last: T | None = None
         self._make = make
         self._keep_s = keep_s
@@ -31,8 +31,6 @@ class Shared(Generic[T]):
             await asyncio.wait([self._task])
 
     async def _run(self) -> T:
-        try:
-            self.last = await self._make()
-            return self.last
-        finally:
-            self._stale_at = time.monotonic() + self._keep_s()
+        self.last = await self._make()
+        self._stale_at = time.monotonic() + self._keep_s(self.last)
+        return self.last
