@@ -12,7 +12,7 @@ LIBRARY = .build/snowflaked-client-1.2.0.jar
 DRIVER = $(wildcard ../../tests/conformance/drivers/java/*.java)
 EXAMPLE = Example.java PlainStub.java
 MAIN = $(shell find src/main -name '*.java')
-SOURCES = $(shell find src -name '*.java') $(EXAMPLE) $(DRIVER)
+SOURCES = $(shell find src -name '*.java') $(EXAMPLE) $(DRIVER) ../../scripts/benchmark/sources/RingRace.java
 PRETTIER = .build/tools/node_modules/.bin/prettier --print-width 110 \
   --plugin ./.build/tools/node_modules/prettier-plugin-java/dist/index.mjs
 
@@ -52,8 +52,8 @@ endef
 .build/driver: ../../tests/conformance/drivers/java/driver.sh .build/driver.jar
 	install $< $@.new && mv $@.new $@
 
-.build/tools/installed: tools/package.json
-	mkdir -p $(@D) && cp $< $(@D) && cd $(@D) && npm install --silent --no-audit --no-fund --ignore-scripts
+.build/tools/installed: tools/package.json tools/package-lock.json
+	mkdir -p $(@D) && cp $^ $(@D) && cd $(@D) && npm ci --silent --no-audit --no-fund --ignore-scripts
 	touch $@
 
 .build/formatted: $(SOURCES) .build/tools/installed

@@ -14,9 +14,11 @@ import pytest
 
 from conformance.watching import outcome
 from harness.certificates import Authority
-from harness.driver import Driver, make
+from harness.driver import REPLY_TIMEOUT_S, Driver, make
 from harness.processes import ROOT, wait_for
+from harness.relay import Relay
 from manual.blocks import read_blocks
+from snowflaked_client import Client
 
 pytestmark = [pytest.mark.full, pytest.mark.timeout(900)]
 
@@ -130,6 +132,8 @@ def test_the_readme_works_in_an_empty_maven_project(server, stub, tmp_path):
     (sources / "Readme.java").write_text(program(first_use, snippets, server.address))
     class_path = ":".join(map(str, install_and_compile(tmp_path)))
 
+    with Client(server.address, admin_token=server.admin_token) as python:
+        python.create_counter("invoices")
     before = stub(server).get_id("test")
     first_id, *printed = run("java", *SHORT_RUN, "-cp", class_path, "Readme", cwd=tmp_path)
     assert printed == re.findall(r"// prints (.*)", "".join(snippets)) != []
@@ -172,3 +176,38 @@ def test_pem_keys_are_read_in_the_older_forms_and_again_when_they_change(new_ser
         wait_for(lambda: outcome(client, "id") == "ok")
     finally:
         client.kill()
+
+
+@pytest.fixture
+def twins(new_server):
+    """A client, a relay to its first server, and its second, which has the same slot and is not started."""
+    relay, twin = Relay(new_server("--worker-id", 1).start().port), new_server("--worker-id", 1)
+    client = Driver("java", servers=f"{relay.address},{twin.address}", timeout_ms=120_000)
+    yield client, relay, twin
+    client.kill()
+    relay.close()
+
+
+def test_a_server_that_turns_ready_after_it_was_described_is_judged(twins):
+    client, relay, twin = twins
+    twin.start()
+    relay.spoil = lambda method, reply: None
+    client.id()
+    ready = b"\2\0\3\1"
+    relay.spoil = lambda method, reply: (
+        reply if "get_id" in relay.methods else reply.replace(ready, ready[:-1] + b"\0", 1)
+    )
+    last = wait_for(lambda: (kind := outcome(client, "id")) and "get_id" in relay.methods and kind)
+    assert last == "ServerMismatch"
+
+
+def test_a_reply_that_was_held_up_while_its_server_was_replaced_is_judged(twins):
+    client, relay, twin = twins
+    relay.holding = {"get_id"}
+    [held] = client.send("id")
+    wait_for(lambda: relay.held)
+    relay.spoil = lambda method, reply: None
+    twin.start()
+    client.id()
+    relay.spoil, relay.holding = lambda method, reply: reply, set()
+    assert getattr(held.exception(REPLY_TIMEOUT_S), "kind", "ok") == "ServerMismatch"

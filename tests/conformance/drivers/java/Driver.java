@@ -20,17 +20,20 @@ import java.util.List;
 import java.util.Map;
 import java.util.concurrent.Callable;
 import java.util.concurrent.CancellationException;
+import java.util.concurrent.ConcurrentHashMap;
 import java.util.concurrent.ExecutionException;
 import java.util.concurrent.ExecutorService;
 import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 import java.util.concurrent.TimeoutException;
+import java.util.concurrent.atomic.AtomicInteger;
 import org.apache.thrift.protocol.TBinaryProtocol;
 import org.apache.thrift.transport.TSocket;
 import org.apache.thrift.transport.layered.TFramedTransport;
 import snowflaked.client.Attempt;
 import snowflaked.client.Client;
 import snowflaked.client.ClientBuilder;
+import snowflaked.client.FollowedRing;
 import snowflaked.client.IdLayout;
 import snowflaked.client.RateLimitedException;
 import snowflaked.client.SnowflakedException;
@@ -63,6 +66,8 @@ public final class Driver {
 
   private final Map<String, String> options = new HashMap<>();
   private final Deque<String> attempts = new ArrayDeque<>();
+  private final Map<String, FollowedRing> rings = new ConcurrentHashMap<>();
+  private final Map<String, AtomicInteger> changes = new ConcurrentHashMap<>();
   private final Client client;
   private final ExecutorService threads = Executors.newCachedThreadPool(work -> {
     var thread = new Thread(work);
@@ -152,9 +157,11 @@ public final class Driver {
       case "id":
         return List.of(args.isEmpty() ? client.getId() : getIdWithin(Long.parseLong(args.get(0))));
       case "ids":
-        return Arrays.stream(client.getIds(Integer.parseInt(args.get(0))))
-          .boxed()
-          .collect(toList());
+        return boxed(client.getIds(Integer.parseInt(args.get(0))));
+      case "counter_id":
+        return List.of(client.getCounterId(args.get(0)));
+      case "counter_ids":
+        return boxed(client.getCounterIds(args.get(0), Integer.parseInt(args.get(1))));
       case "lookup":
         return List.of(client.lookup(args.get(0), args.get(1)));
       case "lookup_many":
@@ -186,8 +193,35 @@ public final class Driver {
           "stub".equals(args.get(0)) ? stubRate(callers, time) : rate(client::getId, callers, time)
         );
       default:
+        return runOnRing(command, args.get(0), args.subList(1, args.size()));
+    }
+  }
+
+  private List<?> runOnRing(String command, String ring, List<String> args) throws Exception {
+    switch (command) {
+      case "follow":
+        var count = new AtomicInteger();
+        changes.put(ring, count);
+        rings.put(ring, client.followRingAsync(ring, changed -> count.incrementAndGet()).get());
+        return List.of();
+      case "unfollow":
+        rings.remove(ring).close();
+        return List.of();
+      case "local":
+        return args.size() == 1
+          ? List.of(rings.get(ring).lookup(args.get(0)))
+          : rings.get(ring).lookupMany(args);
+      case "local_replicas":
+        return rings.get(ring).lookupReplicas(args.get(0), Integer.parseInt(args.get(1)));
+      case "changes":
+        return List.of(changes.get(ring));
+      default:
         throw new IllegalArgumentException("There is no command " + command + ".");
     }
+  }
+
+  private static List<Long> boxed(long[] values) {
+    return Arrays.stream(values).boxed().collect(toList());
   }
 
   private long getIdWithin(long millis) throws InterruptedException, ExecutionException {

@@ -2,9 +2,10 @@ package snowflaked.client;
 
 import java.util.List;
 import java.util.concurrent.CompletableFuture;
+import java.util.function.Consumer;
 
 /**
- * Gets IDs and ring lookups from snowflaked servers, and fails over between them.
+ * Gets IDs, counters' numbers and ring lookups from snowflaked servers, and fails over between them.
  *
  * <pre>{@code
  * try (var client = Client.builder().servers("a:7609", "b:7609").useragent("orders").build()) {
@@ -56,6 +57,28 @@ public interface Client extends AutoCloseable {
   long[] getIds(int count);
 
   /**
+   * Gets one new number of a counter. Callers that wait for the same counter share one request. The options
+   * {@code prefetch} and {@code ordered} do not apply. It also fails as {@link #getId} does.
+   *
+   * @param counter the counter's name
+   * @return the number
+   * @throws NotFoundException if there is no such counter
+   * @throws InvalidRequestException if the counter has reached its end
+   * @throws ServerMismatchException if two of the servers are not in one cluster
+   */
+  long getCounterId(String counter);
+
+  /**
+   * Gets a batch of new numbers of a counter. It fails as {@link #getCounterId} does.
+   *
+   * @param counter the counter's name
+   * @param count from 1 to 10,000
+   * @return the numbers, in rising order but not always consecutive
+   * @throws InvalidRequestException if the count is out of range, or more than the counter has left
+   */
+  long[] getCounterIds(String counter, int count);
+
+  /**
    * Finds the node that owns a key.
    *
    * @param ring the ring's name
@@ -87,6 +110,29 @@ public interface Client extends AutoCloseable {
   List<String> lookupReplicas(String ring, String key, int count);
 
   /**
+   * Fetches a ring for lookups in memory. A thread asks for changes twice a second, until the ring or this
+   * client is closed. So follow a ring once, and share it.
+   *
+   * @param ring the ring's name
+   * @return the ring
+   * @throws NotFoundException if there is no such ring
+   * @throws UnsupportedCallException if the servers are too old for this, or the ring too new for the library
+   */
+  default FollowedRing followRing(String ring) {
+    return followRing(ring, changed -> {});
+  }
+
+  /**
+   * Does {@link #followRing(String)}, and reports changes.
+   *
+   * @param ring the ring's name
+   * @param listener called after a change, on a thread of its own. Changes that come while it runs lead to
+   *     one more call. What it throws is logged.
+   * @return the ring
+   */
+  FollowedRing followRing(String ring, Consumer<? super FollowedRing> listener);
+
+  /**
    * Does {@link #getId} without blocking.
    *
    * @return the future ID
@@ -100,6 +146,23 @@ public interface Client extends AutoCloseable {
    * @return the future IDs
    */
   CompletableFuture<long[]> getIdsAsync(int count);
+
+  /**
+   * Does {@link #getCounterId} without blocking.
+   *
+   * @param counter the counter's name
+   * @return the future number
+   */
+  CompletableFuture<Long> getCounterIdAsync(String counter);
+
+  /**
+   * Does {@link #getCounterIds} without blocking.
+   *
+   * @param counter the counter's name
+   * @param count from 1 to 10,000
+   * @return the future numbers
+   */
+  CompletableFuture<long[]> getCounterIdsAsync(String counter, int count);
 
   /**
    * Does {@link #lookup} without blocking.
@@ -130,8 +193,27 @@ public interface Client extends AutoCloseable {
   CompletableFuture<List<String>> lookupReplicasAsync(String ring, String key, int count);
 
   /**
-   * Closes the connections and ends the client's threads. Calls in progress and later calls fail with
-   * {@link ClientClosedException}. Closing twice does no harm.
+   * Does {@link #followRing(String)} without blocking.
+   *
+   * @param ring the ring's name
+   * @return the future ring
+   */
+  default CompletableFuture<FollowedRing> followRingAsync(String ring) {
+    return followRingAsync(ring, changed -> {});
+  }
+
+  /**
+   * Does {@link #followRing(String, Consumer)} without blocking.
+   *
+   * @param ring the ring's name
+   * @param listener called after a change
+   * @return the future ring
+   */
+  CompletableFuture<FollowedRing> followRingAsync(String ring, Consumer<? super FollowedRing> listener);
+
+  /**
+   * Closes the connections and the followed rings, and ends the client's threads. Calls in progress and later
+   * calls fail with {@link ClientClosedException}. Closing twice does no harm.
    */
   @Override
   void close();

@@ -267,9 +267,16 @@ public final class ClientBuilder {
     );
     var timeouts = new Timeouts(timeout, attemptTimeout);
     var order = new Order(ordered);
-    var caller = new Caller(new Servers(servers, failFast), transport, timeouts, order, hook());
+    var caller = new Caller(
+      new Servers(servers, failFast),
+      transport,
+      timeouts,
+      order,
+      hook(),
+      threads.background()
+    );
     if (discover) {
-      caller.discoverOn(threads.background());
+      caller.discover();
     }
     Calls chosen = calls;
     var merger = new Merger(

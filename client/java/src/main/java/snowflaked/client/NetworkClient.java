@@ -1,11 +1,16 @@
 package snowflaked.client;
 
 import java.util.List;
+import java.util.Objects;
 import java.util.concurrent.CompletableFuture;
+import java.util.function.Consumer;
 import java.util.function.Supplier;
 import snowflaked.client.internal.api.Call;
 import snowflaked.client.internal.api.Calls;
+import snowflaked.client.internal.api.RingCopy;
 import snowflaked.client.internal.failover.Caller;
+import snowflaked.client.internal.failover.Counters;
+import snowflaked.client.internal.failover.Follower;
 import snowflaked.client.internal.failover.Merger;
 import snowflaked.client.internal.failover.Order;
 import snowflaked.client.internal.failover.Timeouts;
@@ -19,6 +24,7 @@ final class NetworkClient implements Client {
   private final Order order;
   private final Caller caller;
   private final Merger merger;
+  private final Counters counters;
   private final Threads threads;
 
   NetworkClient(Calls calls, Timeouts timeouts, Order order, Caller caller, Merger merger, Threads threads) {
@@ -27,6 +33,10 @@ final class NetworkClient implements Client {
     this.order = order;
     this.caller = caller;
     this.merger = merger;
+    this.counters = new Counters(
+      name -> (count, deadline) -> caller.call(calls.getCounterIds(name, count), deadline),
+      threads.counters()
+    );
     this.threads = threads;
   }
 
@@ -51,6 +61,21 @@ final class NetworkClient implements Client {
   }
 
   @Override
+  public long getCounterId(String counter) {
+    Calls.checkName("counter", counter);
+    try {
+      return counters.take(counter, timeouts.newDeadline(), caller::checkAvailable);
+    } catch (SnowflakedException e) {
+      throw e.copyForThisThread();
+    }
+  }
+
+  @Override
+  public long[] getCounterIds(String counter, int count) {
+    return caller.call(calls.getCounterIds(counter, count), timeouts.newDeadline());
+  }
+
+  @Override
   public String lookup(String ring, String key) {
     return caller.call(Calls.lookup(ring, key), timeouts.newDeadline());
   }
@@ -63,6 +88,22 @@ final class NetworkClient implements Client {
   @Override
   public List<String> lookupReplicas(String ring, String key, int count) {
     return caller.call(Calls.lookupReplicas(ring, key, count), timeouts.newDeadline());
+  }
+
+  @Override
+  public FollowedRing followRing(String ring, Consumer<? super FollowedRing> listener) {
+    Objects.requireNonNull(listener, "listener");
+    return follow(ring, caller.call(Calls.getRingPoints(ring, null), timeouts.newDeadline()), listener);
+  }
+
+  private FollowedRing follow(String ring, RingCopy first, Consumer<? super FollowedRing> listener) {
+    var followed = new FollowedRing(ring, first.table, listener, threads.background());
+    threads.background().execute(() -> {
+      try (followed) {
+        new Follower(ring, first).run(caller, timeouts, followed::isOpen, followed::swap);
+      }
+    });
+    return followed;
   }
 
   @Override
@@ -80,6 +121,21 @@ final class NetworkClient implements Client {
   }
 
   @Override
+  public CompletableFuture<Long> getCounterIdAsync(String counter) {
+    try {
+      Calls.checkName("counter", counter);
+      return counters.takeAsync(counter, timeouts.newDeadline(), caller::checkAvailable);
+    } catch (SnowflakedException e) {
+      return CompletableFuture.failedFuture(e);
+    }
+  }
+
+  @Override
+  public CompletableFuture<long[]> getCounterIdsAsync(String counter, int count) {
+    return async(() -> calls.getCounterIds(counter, count), caller::call);
+  }
+
+  @Override
   public CompletableFuture<String> lookupAsync(String ring, String key) {
     return async(() -> Calls.lookup(ring, key), caller::call);
   }
@@ -94,8 +150,20 @@ final class NetworkClient implements Client {
     return async(() -> Calls.lookupReplicas(ring, key, count), caller::call);
   }
 
+  @Override
+  public CompletableFuture<FollowedRing> followRingAsync(
+    String ring,
+    Consumer<? super FollowedRing> listener
+  ) {
+    Objects.requireNonNull(listener, "listener");
+    return async(
+      () -> Calls.getRingPoints(ring, null),
+      (call, deadline) -> follow(ring, caller.call(call, deadline), listener)
+    );
+  }
+
   /** Checks and copies the arguments, and starts the deadline, before it leaves the caller's thread. */
-  private <T> CompletableFuture<T> async(Supplier<Call<T>> prepare, Sender<T> sender) {
+  private <T, R> CompletableFuture<R> async(Supplier<Call<T>> prepare, Sender<T, R> sender) {
     try {
       Call<T> call = prepare.get();
       long deadline = timeouts.newDeadline();
@@ -108,11 +176,12 @@ final class NetworkClient implements Client {
   @Override
   public void close() {
     merger.close();
+    counters.close();
     caller.close();
     threads.close();
   }
 
-  private interface Sender<T> {
-    T send(Call<T> call, long deadline);
+  private interface Sender<T, R> {
+    R send(Call<T> call, long deadline);
   }
 }

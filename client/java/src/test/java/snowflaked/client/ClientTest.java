@@ -65,6 +65,8 @@ public class ClientTest {
     List<Function<Client, CompletableFuture<?>>> calls = List.of(
       Client::getIdAsync,
       client -> client.getIdsAsync(2),
+      client -> client.getCounterIdAsync("counter"),
+      client -> client.followRingAsync("ring"),
       client -> client.lookupAsync("ring", "key")
     );
     try (var client = builder.build()) {
@@ -90,8 +92,16 @@ public class ClientTest {
     var lookup = client.lookupAsync("ring", "key");
     try (Socket request = acceptRequest()) {
       var id = client.getIdAsync();
+      var number = client.getCounterIdAsync("counter");
       client.close();
-      for (var future : List.of(lookup, id, client.getIdAsync(), client.getIdsAsync(1))) {
+      for (var future : List.of(
+        lookup,
+        id,
+        number,
+        client.getCounterIdAsync("counter"),
+        client.getIdAsync(),
+        client.getIdsAsync(1)
+      )) {
         assertSame(ClientClosedException.class, failureOf(future));
       }
       awaitHangUp(request);
@@ -123,6 +133,7 @@ public class ClientTest {
         assertThrows(InvalidRequestException.class, () -> client.lookup("ring", "half \uD83D"));
         assertThrows(InvalidRequestException.class, () -> client.lookup("ring", "k".repeat(4 << 20)));
         assertThrows(InvalidRequestException.class, () -> client.lookupReplicas("ring", "key", 0));
+        assertThrows(InvalidRequestException.class, () -> client.getCounterId("half \uD83D"));
         assertThrows(NullPointerException.class, () -> client.lookupAsync("ring", null));
         assertSame(InvalidRequestException.class, failureOf(client.getIdsAsync(10_001)));
       }
@@ -164,6 +175,15 @@ public class ClientTest {
     assertSame(ServerException.class, failureOf(fake.failWith(new ServerException("down")).getIdAsync()));
     fake.failWith(null).close();
     assertThrows(ClientClosedException.class, fake::getId);
+  }
+
+  @Test
+  public void theFakeCountsToTheEnd() {
+    var fake = new FakeClient().putCounter("invoices", Long.MAX_VALUE - 2);
+    assertEquals(Long.MAX_VALUE - 2, fake.getCounterId("invoices"));
+    assertThrows(InvalidRequestException.class, () -> fake.getCounterIds("invoices", 3));
+    assertEquals(Long.MAX_VALUE, fake.getCounterIds("invoices", 2)[1]);
+    assertThrows(NotFoundException.class, () -> fake.getCounterId("other"));
   }
 
   private Socket acceptRequest() throws IOException {

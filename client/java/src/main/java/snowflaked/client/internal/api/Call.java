@@ -11,22 +11,29 @@ public final class Call<T> {
     T send(Snowflaked.Client stub) throws TException;
   }
 
+  /** What a call uses up. IDs and a counter's numbers come as a {@code long[]} in rising order. */
+  public enum Takes {
+    NOTHING,
+    IDS,
+    NUMBERS,
+  }
+
   private final String name;
-  private final boolean takesIds;
+  private final Takes takes;
   private final Body<T> body;
 
-  private Call(String name, boolean takesIds, Body<T> body) {
+  private Call(String name, Takes takes, Body<T> body) {
     this.name = name;
-    this.takesIds = takesIds;
+    this.takes = takes;
     this.body = body;
   }
 
   static <T> Call<T> of(String name, Body<T> body) {
-    return new Call<>(name, false, body);
+    return new Call<>(name, Takes.NOTHING, body);
   }
 
-  static Call<long[]> forIds(String name, Body<long[]> body) {
-    return new Call<>(name, true, body);
+  static Call<long[]> taking(Takes takes, String name, Body<long[]> body) {
+    return new Call<>(name, takes, body);
   }
 
   /** Its name in the IDL. */
@@ -34,9 +41,8 @@ public final class Call<T> {
     return name;
   }
 
-  /** Whether the answer is new IDs, as a {@code long[]} in rising order. */
-  public boolean takesIds() {
-    return takesIds;
+  public Takes takes() {
+    return takes;
   }
 
   public T send(Snowflaked.Client stub) throws TException {

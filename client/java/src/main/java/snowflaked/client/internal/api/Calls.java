@@ -7,7 +7,12 @@ import java.util.regex.Pattern;
 import org.apache.thrift.protocol.TProtocolException;
 import snowflaked.client.InvalidRequestException;
 import snowflaked.client.InvalidUserAgentException;
+import snowflaked.client.UnsupportedCallException;
+import snowflaked.client.internal.api.Call.Takes;
+import snowflaked.client.internal.placement.KeyHash;
+import snowflaked.client.internal.placement.Table;
 import snowflaked.client.internal.thrift.RingNode;
+import snowflaked.client.internal.thrift.RingPoints;
 import snowflaked.client.internal.thrift.ServerInfo;
 
 /** Checks arguments, and builds the calls of one useragent. */
@@ -17,6 +22,7 @@ public final class Calls {
   public static final int MAX_MESSAGE_BYTES = 4 << 20;
 
   private static final int ENVELOPE_BYTES = 64;
+  private static final int MAX_OTHER_ARGUMENT_BYTES = 256; // a useragent or a digest
   private static final Pattern USERAGENT = Pattern.compile("[a-zA-Z][a-zA-Z0-9-]{0,127}");
 
   private final String useragent;
@@ -30,7 +36,7 @@ public final class Calls {
       );
     }
     this.useragent = useragent;
-    this.getId = Call.forIds("get_id", stub -> new long[] { stub.get_id(useragent) });
+    this.getId = Call.taking(Takes.IDS, "get_id", stub -> new long[] { stub.get_id(useragent) });
   }
 
   public Call<long[]> getId() {
@@ -39,8 +45,14 @@ public final class Calls {
 
   public Call<long[]> getIds(int count) {
     checkBatchSize(count);
-    return Call.forIds("get_ids", stub ->
-      expect(count, stub.get_ids(useragent, count)).stream().mapToLong(Long::longValue).toArray()
+    return Call.taking(Takes.IDS, "get_ids", stub -> batch(count, stub.get_ids(useragent, count)));
+  }
+
+  public Call<long[]> getCounterIds(String counter, int count) {
+    checkName("counter", counter);
+    checkBatchSize(count);
+    return Call.taking(Takes.NUMBERS, "get_counter_ids", stub ->
+      batch(count, stub.get_counter_ids(useragent, counter, count))
     );
   }
 
@@ -65,11 +77,19 @@ public final class Calls {
   }
 
   public static Call<List<String>> lookupReplicas(String ring, String key, int count) {
-    if (count < 1) {
-      throw new InvalidRequestException("count must be 1 or more, not " + count + ".");
-    }
+    checkReplicas(count);
     checkSize(wireBytes("ring", ring) + wireBytes("key", key));
     return Call.of("lookup_replicas", stub -> stub.lookup_replicas(ring, key, count));
+  }
+
+  /** The answer has the table {@code held}, which may be null, unless the server's ring differs. */
+  public static Call<RingCopy> getRingPoints(String ring, Table held) {
+    checkName("ring", ring);
+    return Call.of("get_ring_points", stub -> {
+      RingPoints points = stub.get_ring_points(ring, held == null ? "" : held.digest());
+      boolean unchanged = held != null && held.digest().equals(points.digest);
+      return new RingCopy(unchanged ? held : tableOf(points), points.changed_ms);
+    });
   }
 
   public static Call<ServerInfo> describe() {
@@ -95,21 +115,38 @@ public final class Calls {
     }
   }
 
-  /** Java would encode a lone surrogate as "?", and that is another key. */
-  private static long wireBytes(String name, String text) {
-    long bytes = Integer.BYTES;
-    for (int i = 0; i < text.length(); ) {
-      int point = text.codePointAt(i);
-      if (point >= Character.MIN_SURROGATE && point <= Character.MAX_SURROGATE) {
+  public static void checkReplicas(int count) {
+    if (count < 1) {
+      throw new InvalidRequestException("count must be 1 or more, not " + count + ".");
+    }
+  }
+
+  /** Checks only that a name can be sent. The server judges the rest. */
+  public static void checkName(String what, String name) {
+    checkSize(wireBytes(what, name) + MAX_OTHER_ARGUMENT_BYTES);
+  }
+
+  /** Returns the text. Java would encode a lone surrogate as "?", and that is another key. */
+  public static String checkUnicode(String what, String text) {
+    for (int i = 0; i < text.length(); i++) {
+      if (Character.isSurrogate(text.charAt(i)) && Character.isBmpCodePoint(text.codePointAt(i++))) {
         throw new InvalidRequestException(
-          name +
+          what +
             " must be valid Unicode, but has a lone surrogate at index " +
-            i +
+            (i - 1) +
             ". Was it cut inside a character?"
         );
       }
-      bytes += point < 0x80 ? 1 : point < 0x800 ? 2 : point < 0x10000 ? 3 : 4;
-      i += Character.charCount(point);
+    }
+    return text;
+  }
+
+  private static long wireBytes(String what, String text) {
+    checkUnicode(what, text);
+    long bytes = Integer.BYTES;
+    for (int i = 0; i < text.length(); i++) {
+      char unit = text.charAt(i);
+      bytes += unit < 0x80 ? 1 : unit < 0x800 || Character.isSurrogate(unit) ? 2 : 3;
     }
     return bytes;
   }
@@ -119,6 +156,20 @@ public final class Calls {
     if (bytes + ENVELOPE_BYTES > MAX_MESSAGE_BYTES) {
       throw new InvalidRequestException("The request is over 4 MiB. Send fewer or shorter keys.");
     }
+  }
+
+  private static Table tableOf(RingPoints points) throws TProtocolException {
+    if (!points.isSetKey_hash()) {
+      throw new TProtocolException("it has no key hash");
+    }
+    KeyHash hash = KeyHash.named(points.key_hash).orElseThrow(() ->
+      new UnsupportedCallException("this library does not know the key hash " + Errors.quote(points.key_hash))
+    );
+    return new Table(points, hash);
+  }
+
+  private static long[] batch(int count, List<Long> values) throws TProtocolException {
+    return expect(count, values).stream().mapToLong(Long::longValue).toArray();
   }
 
   private static <T> List<T> expect(int count, List<T> values) throws TProtocolException {

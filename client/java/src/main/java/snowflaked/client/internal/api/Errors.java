@@ -34,6 +34,9 @@ public final class Errors {
 
   /** Converts any exception of the stub but a transport's. */
   public static SnowflakedException fromStub(String call, Exception error) {
+    if (error instanceof SnowflakedException) {
+      return (SnowflakedException) error;
+    }
     if (error instanceof TApplicationException) {
       return fromApplication(call, (TApplicationException) error);
     }

@@ -5,6 +5,7 @@ import static java.util.concurrent.TimeUnit.NANOSECONDS;
 import java.io.IOException;
 import java.net.SocketTimeoutException;
 import java.util.List;
+import java.util.Map;
 import java.util.Set;
 import java.util.concurrent.CancellationException;
 import java.util.concurrent.CountDownLatch;
@@ -17,6 +18,7 @@ import snowflaked.client.SnowflakedException;
 import snowflaked.client.UnsupportedCallException;
 import snowflaked.client.internal.api.Address;
 import snowflaked.client.internal.api.Call;
+import snowflaked.client.internal.api.Call.Takes;
 import snowflaked.client.internal.api.Errors;
 
 /** Runs a call to completion on the calling thread: attempts, failover and the deadline. */
@@ -38,33 +40,49 @@ public final class Caller {
   private final Timeouts timeouts;
   private final Order order;
   private final Hook hook;
-  private final Identities identities;
+  private final Executor executor;
+  private final Map<Takes, Identities> identities;
   private final CountDownLatch closed = new CountDownLatch(1);
   private volatile Discovery discovery; // null if the list of servers is fixed
   private volatile long quietUntil;
 
-  public Caller(Servers servers, Transport transport, Timeouts timeouts, Order order, Hook hook) {
+  public Caller(
+    Servers servers,
+    Transport transport,
+    Timeouts timeouts,
+    Order order,
+    Hook hook,
+    Executor executor
+  ) {
     this.servers = servers;
     this.transport = transport;
     this.timeouts = timeouts;
     this.order = order;
     this.hook = hook;
-    this.identities = new Identities(transport);
+    this.executor = executor;
+    this.identities = Map.of(
+      Takes.IDS,
+      new Identities(Takes.IDS, transport, timeouts, executor),
+      Takes.NUMBERS,
+      new Identities(Takes.NUMBERS, transport, timeouts, executor)
+    );
   }
 
   /** Makes later calls keep the list of servers up to date. */
-  public void discoverOn(Executor executor) {
+  public void discover() {
     discovery = new Discovery(call -> call(call, timeouts.newDeadline()), this::useServers, executor);
   }
 
   /** Returns the first answer from any server, or throws by the deadline. */
   public <T> T call(Call<T> call, long deadline) {
-    long floor = order.floor();
+    boolean takes = call.takes() != Takes.NOTHING;
+    boolean ordered = order.isEnabled() && call.takes() == Takes.IDS;
+    long floor = ordered ? order.floor() : Long.MIN_VALUE;
     Failures failures = null;
     while (true) {
       checkWanted();
-      if (call.takesIds()) {
-        identities.check(timeouts, deadline);
+      if (takes) {
+        identities.get(call.takes()).check(deadline);
       }
       long now = Clock.now();
       if (discovery != null) {
@@ -88,7 +106,7 @@ public final class Caller {
           backOff(failures, all, deadline);
           continue;
         }
-        server = servers.choose(due, order.isEnabled() && call.takesIds(), now);
+        server = servers.choose(due, ordered, now);
       }
       try {
         T answer = attempt(server, call, floor, now, until);
@@ -105,7 +123,7 @@ public final class Caller {
           servers.answered(server); // if only to say no
           throw (SnowflakedException) e;
         }
-        failures = failures != null ? failures : new Failures(deadline, call.takesIds());
+        failures = failures != null ? failures : new Failures(deadline, takes);
         failures.add(server, blame(server, e, now, until - now < allowed / 2), Clock.now());
       }
     }
@@ -127,20 +145,20 @@ public final class Caller {
   private void useServers(List<Address> listed) {
     Set<Address> addresses = servers.replace(listed);
     transport.retain(addresses);
-    identities.retain(addresses);
+    identities.values().forEach(each -> each.retain(addresses));
   }
 
-  /** Returns null if the server clashes with another, which must be settled before any ID is taken. */
+  /** Returns null if the server clashes with another, which must be settled first. */
   private <T> T attempt(Server server, Call<T> call, long floor, long startedAt, long until)
     throws IOException {
     try {
       T answer = transport.exchange(server.address, until, channel -> {
-        if (!call.takesIds()) {
+        if (call.takes() == Takes.NOTHING) {
           return channel.send(call, until);
         }
-        return identities.admit(server.address, channel, until)
-          ? idsAbove(floor, channel, call, until)
-          : null;
+        return identities
+          .get(call.takes())
+          .guard(server.address, channel, until, same -> idsAbove(floor, same, call, until));
       });
       servers.answered(server);
       report(answer == null ? "describe" : call.name(), server, startedAt, null);
@@ -239,7 +257,8 @@ public final class Caller {
     return true;
   }
 
-  private void sleep(long nanos) {
+  /** Ends early if the client is closed. */
+  void sleep(long nanos) {
     try {
       closed.await(nanos, NANOSECONDS);
     } catch (InterruptedException e) {

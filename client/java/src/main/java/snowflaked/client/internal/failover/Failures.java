@@ -183,7 +183,7 @@ final class Failures {
         " that the client trusts, and whether it wants a client certificate."
       );
     } else if (error instanceof UnsupportedCallException) {
-      return "A 2010 Snowflake server only gives single IDs: call a snowflaked server.";
+      return "Upgrade the server or this library, whichever is older. A 2010 server only gives single IDs.";
     } else if (error instanceof ServerException) {
       return "See the server's log.";
     } else if (error instanceof UnknownHostException) {

@@ -28,6 +28,11 @@ public final class Timeouts {
     return addresses > 1 ? callNanos / 5 : Math.max(nanosLeft / 2, callNanos / 5);
   }
 
+  /** How long a server has to describe itself again. A frozen one must leave time for the call. */
+  long forAskingAgain() {
+    return Math.min(forAttempt(2, callNanos), callNanos / 2);
+  }
+
   /** The call's timeout, for messages. */
   @Override
   public String toString() {

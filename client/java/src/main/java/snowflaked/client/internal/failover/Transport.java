@@ -14,10 +14,7 @@ public interface Transport {
   interface Channel {
     <T> T send(Call<T> call, long until) throws IOException;
 
-    /** Whether the server behind it has been compared with the others. */
-    boolean isIdentified();
-
-    void markIdentified();
+    Peer peer();
   }
 
   /** What an attempt does with a connection. It runs again if the connection was closed while idle. */
@@ -30,9 +27,6 @@ public interface Transport {
 
   /** Sends one call on a connection of its own, for which a balancer chooses again. */
   <T> T sendOnNewConnection(Address address, long until, Call<T> call) throws IOException;
-
-  /** Closes the connections to an address, each once it is idle. A later call opens another. */
-  void disconnect(Address address);
 
   /** Closes the connections to all other addresses, each once it is idle. */
   void retain(Set<Address> addresses);

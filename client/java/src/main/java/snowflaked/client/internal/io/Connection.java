@@ -28,6 +28,7 @@ import snowflaked.client.internal.api.Call;
 import snowflaked.client.internal.api.Calls;
 import snowflaked.client.internal.api.Errors;
 import snowflaked.client.internal.failover.Clock;
+import snowflaked.client.internal.failover.Peer;
 import snowflaked.client.internal.failover.Transport;
 import snowflaked.client.internal.thrift.Snowflaked;
 
@@ -43,9 +44,9 @@ final class Connection implements Transport.Channel {
   private final SocketChannel channel;
   private final Watchdog watchdog;
   private final AtomicLong deadline = new AtomicLong(Clock.NEVER);
+  private final Peer peer = new Peer();
   private Snowflaked.Client stub;
   private boolean secure;
-  private boolean identified;
   private boolean everReplied;
   private boolean replyBegun;
 
@@ -163,13 +164,8 @@ final class Connection implements Transport.Channel {
   }
 
   @Override
-  public boolean isIdentified() {
-    return identified;
-  }
-
-  @Override
-  public void markIdentified() {
-    identified = true;
+  public Peer peer() {
+    return peer;
   }
 
   /** Whether any byte of the reply to the last request came. */

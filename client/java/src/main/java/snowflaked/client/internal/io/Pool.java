@@ -96,8 +96,7 @@ final class Pool {
     }
   }
 
-  /** As {@link #retire}, but later connections are kept. */
-  synchronized void dropAll() {
+  private void dropAll() {
     generation++;
     idle.forEach(Connection::close);
     idle.clear();

@@ -65,14 +65,6 @@ public final class SocketTransport implements Transport {
   }
 
   @Override
-  public void disconnect(Address address) {
-    Pool pool = pools.get(address);
-    if (pool != null) {
-      pool.dropAll();
-    }
-  }
-
-  @Override
   public void retain(Set<Address> addresses) {
     pools.forEach((address, pool) -> {
       if (!addresses.contains(address)) {

@@ -20,7 +20,7 @@ import snowflaked.client.internal.failover.Clock;
 /** A client's threads. All are daemons, start when needed, and end when idle. */
 public final class Threads {
 
-  private static final int MAX_ASYNC_THREADS = 64;
+  private static final int POOL_THREADS = 64;
   private static final int MAX_ASYNC_QUEUE = 100_000;
   private static final int IDLE_SECONDS = 10;
   private static final AtomicInteger NUMBERS = new AtomicInteger();
@@ -35,29 +35,24 @@ public final class Threads {
     this::newThread,
     Threads::reject
   );
-  private final ThreadPoolExecutor async = new ThreadPoolExecutor(
-    MAX_ASYNC_THREADS,
-    MAX_ASYNC_THREADS,
-    IDLE_SECONDS,
-    SECONDS,
-    new LinkedBlockingQueue<>(MAX_ASYNC_QUEUE),
-    this::newThread,
-    Threads::reject
-  );
-
-  public Threads() {
-    async.allowCoreThreadTimeOut(true);
-  }
+  private final ThreadPoolExecutor async = newPool(MAX_ASYNC_QUEUE);
+  // A merger cannot be refused a turn. The limit on its callers bounds this queue.
+  private final ThreadPoolExecutor counters = newPool(Integer.MAX_VALUE);
 
   /**
-   * Runs a task at once. Its users bound it: four merged requests, one lookup for each host name, one
-   * discovery and one watchdog.
+   * Runs a task at once. Its users bound it: four merged requests for IDs, one lookup for each host name, two
+   * tasks for each followed ring, two checks of a clash, one discovery and one watchdog.
    */
   public Executor background() {
     return background;
   }
 
-  /** Runs a blocking call, and interrupts it if the future is completed from outside. */
+  /** Runs the merged requests of all counters, on a bounded number of threads. */
+  public Executor counters() {
+    return counters;
+  }
+
+  /** Runs a blocking call. If the future is completed from outside, it interrupts it or closes its result. */
   public <T> CompletableFuture<T> submit(Supplier<T> call) {
     var task = new Task<>(call);
     task.future.whenComplete((value, error) -> task.interrupt());
@@ -69,6 +64,7 @@ public final class Threads {
   public void close() {
     background.shutdown();
     async.shutdown();
+    counters.shutdown();
     long until = Clock.now() + Clock.SECOND; // nothing can end a thread that is stuck in a DNS lookup
     try {
       for (Thread thread : threads) {
@@ -79,6 +75,20 @@ public final class Threads {
     } catch (InterruptedException e) {
       Thread.currentThread().interrupt();
     }
+  }
+
+  private ThreadPoolExecutor newPool(int maxQueue) {
+    var pool = new ThreadPoolExecutor(
+      POOL_THREADS,
+      POOL_THREADS,
+      IDLE_SECONDS,
+      SECONDS,
+      new LinkedBlockingQueue<>(maxQueue),
+      this::newThread,
+      Threads::reject
+    );
+    pool.allowCoreThreadTimeOut(true);
+    return pool;
   }
 
   private Thread newThread(Runnable work) {
@@ -112,8 +122,11 @@ public final class Threads {
     @Override
     public void run() {
       try {
-        future.complete(callInterruptibly());
-      } catch (RuntimeException | Error e) {
+        T result = callInterruptibly();
+        if (!future.complete(result) && result instanceof AutoCloseable) {
+          ((AutoCloseable) result).close();
+        }
+      } catch (Exception | Error e) {
         future.completeExceptionally(e);
       }
     }

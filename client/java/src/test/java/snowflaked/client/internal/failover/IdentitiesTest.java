@@ -1,18 +1,17 @@
 package snowflaked.client.internal.failover;
 
 import static org.junit.Assert.assertEquals;
-import static org.junit.Assert.assertFalse;
+import static org.junit.Assert.assertNull;
 import static org.junit.Assert.assertThrows;
-import static org.junit.Assert.assertTrue;
 
 import java.io.IOException;
 import java.net.SocketTimeoutException;
 import java.time.Duration;
 import java.util.ArrayDeque;
-import java.util.ArrayList;
 import java.util.List;
 import java.util.Queue;
 import java.util.Set;
+import java.util.concurrent.Executor;
 import org.junit.Test;
 import snowflaked.client.ServerMismatchException;
 import snowflaked.client.internal.api.Address;
@@ -27,43 +26,53 @@ public class IdentitiesTest {
   private static final Address B = Address.parse("b");
 
   private final Script script = new Script();
-  private final Identities identities = new Identities(script);
+  private final Queue<Runnable> postponed = new ArrayDeque<>();
+  private Executor background = Runnable::run;
+  private final Identities identities = new Identities(
+    Call.Takes.IDS,
+    script,
+    new Timeouts(Duration.ofHours(1), Duration.ZERO),
+    task -> background.execute(task)
+  );
 
   @Test
   public void twoServersBehindOneBalancerClash() throws IOException {
     script.answers.addAll(List.of("first", "second", "second", "first"));
-    assertTrue(identities.admit(A, script, Clock.NEVER));
-    assertFalse(identities.admit(A, script, Clock.NEVER));
-    assertThrows(ServerMismatchException.class, this::check);
+    assertEquals("id", takeId(A));
+    assertNull(takeId(A));
+    assertThrows(ServerMismatchException.class, () -> identities.check(Clock.NEVER));
   }
 
   @Test
-  public void aServerThatDoesNotAnswerAgainLosesItsConnections() throws IOException {
+  public void aCallerWithNoTimeLeftDoesNotEndAClash() throws IOException {
+    background = postponed::add;
     script.answers.addAll(List.of("first", "second"));
-    assertTrue(identities.admit(A, script, Clock.NEVER));
-    assertFalse(identities.admit(B, script, Clock.NEVER));
-    check();
-    assertEquals(List.of(A), script.disconnected);
+    assertEquals("id", takeId(A));
+    assertNull(takeId(B));
+    identities.check(Clock.now());
+    script.answers.add("first");
+    postponed.remove().run();
+    assertThrows(ServerMismatchException.class, () -> identities.check(Clock.now()));
   }
 
   @Test
   public void aServerThatLeftTheListIsNotAskedAgain() throws IOException {
     script.answers.addAll(List.of("first", "second"));
-    assertTrue(identities.admit(A, script, Clock.NEVER));
+    assertEquals("id", takeId(A));
     identities.retain(Set.of(B));
-    assertTrue(identities.admit(B, script, Clock.NEVER));
+    assertEquals("id", takeId(B));
   }
 
-  private void check() {
-    var timeouts = new Timeouts(Duration.ofHours(1), Duration.ZERO);
-    identities.check(timeouts, timeouts.newDeadline());
+  private String takeId(Address address) throws IOException {
+    script.peer = new Peer();
+    return identities.guard(address, script, Clock.NEVER, channel -> "id");
   }
 
   /** Answers each {@code describe} with the next advertised address, and times out after the last. */
   private static final class Script implements Transport, Transport.Channel {
 
     final Queue<String> answers = new ArrayDeque<>();
-    final List<Address> disconnected = new ArrayList<>();
+    Peer peer;
 
     @Override
     @SuppressWarnings("unchecked")
@@ -89,17 +98,9 @@ public class IdentitiesTest {
     }
 
     @Override
-    public void disconnect(Address address) {
-      disconnected.add(address);
+    public Peer peer() {
+      return peer;
     }
-
-    @Override
-    public boolean isIdentified() {
-      return false;
-    }
-
-    @Override
-    public void markIdentified() {}
 
     @Override
     public void retain(Set<Address> addresses) {}

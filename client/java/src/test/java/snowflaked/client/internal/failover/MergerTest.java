@@ -72,6 +72,23 @@ public class MergerTest {
     assertEquals(List.of(100), batches);
   }
 
+  @Test
+  public void aCounterIsKeptOnlyWhileItHasCallers() {
+    List<String> made = new ArrayList<>();
+    var counters = new Counters(name -> {
+      made.add(name);
+      return this::fetch;
+    }, background::add);
+    counters.takeAsync("a", Clock.NEVER, () -> {}).cancel(true);
+    counters.takeAsync("a", Clock.NEVER, () -> {});
+    counters.takeAsync("a", Clock.NEVER, () -> {});
+    runBackground();
+    assertEquals(3, counters.take("a", Clock.NEVER, () -> {}));
+    assertEquals(4, counters.take("a", Clock.NEVER, () -> {}));
+    assertEquals(List.of(2, 1, 1), batches);
+    assertEquals(4, made.size());
+  }
+
   private Merger merger(int prefetch, Merger.Source source) {
     return new Merger(source, new Stock(prefetch, Duration.ofHours(1), order), order, background::add);
   }
