@@ -4,7 +4,19 @@ from pathlib import Path
 
 import click
 
-from benchmark import client, cluster, counters, http, ids, ledger, quotas, rings, shortcuts, sizing
+from benchmark import (
+    client,
+    cluster,
+    counters,
+    http,
+    ids,
+    java_rings,
+    ledger,
+    quotas,
+    rings,
+    shortcuts,
+    sizing,
+)
 from benchmark.chart import chart
 from benchmark.rig import Rig
 
@@ -25,6 +37,7 @@ PARTS = {
     "ordered": counters.measure_ordered,
     "idle-counters": counters.measure_idle,
     "rings": rings.measure_rings,
+    "java-rings": java_rings.measure_java_rings,
     "quotas": quotas.measure_quotas,
     "ledger": ledger.measure_ledger,
     "reconcile": ledger.measure_reconcile,
