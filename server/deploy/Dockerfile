@@ -1,4 +1,4 @@
-# From the root of a checkout: docker build -f server/deploy/Dockerfile -t snowflaked:1.1.0 .
+# From the root of a checkout: docker build -f server/deploy/Dockerfile -t snowflaked:1.2.0 .
 # In a cluster, give --cluster-id after the first start. See docs/deployment.md.
 
 # The full image has compilers, for a platform on which a dependency has no wheel.

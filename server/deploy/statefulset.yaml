@@ -31,6 +31,8 @@ metadata:
   name: snowflaked
 spec:
   maxUnavailable: 1
+  # Otherwise a ZooKeeper outage that leaves pods unready would block every drain.
+  unhealthyPodEvictionPolicy: AlwaysAllow
   selector:
     matchLabels: {app.kubernetes.io/name: snowflaked}
 ---
@@ -66,7 +68,7 @@ spec:
             matchLabels: {app.kubernetes.io/name: snowflaked}
       containers:
         - name: snowflaked
-          image: snowflaked:1.1.0
+          image: snowflaked:1.2.0
           args:
             - serve
             - --advertise=$(POD_NAME).snowflaked-pods.$(POD_NAMESPACE).svc:7609

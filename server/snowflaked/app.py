@@ -22,6 +22,7 @@ from snowflaked.features.ledger import LedgerFeature
 from snowflaked.features.ports import Ports
 from snowflaked.features.quotas import QuotaFeature
 from snowflaked.features.rings import RingFeature
+from snowflaked.features.systemd import Systemd
 from snowflaked.ids.status import ServerStatus
 from snowflaked.ops.banner import print_banner
 from snowflaked.ops.health.own import Parts
@@ -54,7 +55,8 @@ class _App:
 
     def __init__(self, process: Process, stop: asyncio.Event) -> None:
         self._process, self._stop, settings = process, stop, process.settings
-        certificates = Certificates(process)
+        self._systemd = systemd = Systemd(process)
+        certificates = Certificates(process, systemd)
         marks = open_state(settings)
         self._ports = Ports(process, certificates)
         self._status = status = ServerStatus(
@@ -86,6 +88,7 @@ class _App:
         self._health = health = HealthFeature(process, parts, quotas, self._ports, certificates)
 
         self._features: list[Feature] = [ids, leases, ledger, rings, quotas, counters, certificates, health]
+        self._features.append(systemd)
         self._fast_path = FastPath(ids.calls, rings.service.lookup, counters.calls.take_now)
 
     async def serve(self) -> None:
@@ -98,6 +101,7 @@ class _App:
             await feature.warm_up()
         await self._ports.serve(self._features, self._status, self._fast_path)
         gc.freeze()  # what is loaded by now stays, and need not be searched in every collection
+        self._systemd.report(self._status.why_not_ready)
         await self._announce()
         await self._until_stopped()
         self._status.stopping = True

@@ -1,10 +1,14 @@
-"""The unit, the Dockerfile and the StatefulSet: each is parsed, and its commands run on the real program."""
+"""The unit, the Dockerfile and the StatefulSet: each is parsed, and its commands run on the real program.
+
+scripts/check-deploy runs them under systemd, buildah and Kubernetes.
+"""
 
 import json
 import os
 import re
 import shlex
 import signal
+import socket
 import subprocess
 import sys
 import tomllib
@@ -13,8 +17,11 @@ from pathlib import Path
 
 import pytest
 import yaml
+from kazoo.client import KazooClient
+from kazoo.security import make_digest_acl_credential
 
-from harness.processes import ROOT, wait_for
+from harness.certificates import Authority
+from harness.processes import ROOT, free_port, wait_for
 from harness.server import SNOWFLAKED, clean_environment
 from manual.blocks import blocks_run_by
 from snowflaked.base.network import SPARE_DESCRIPTORS
@@ -70,20 +77,90 @@ def test_the_unit_waits_for_the_clock_and_allows_every_connection():
     assert int(UNIT["LimitNOFILE"]) >= Settings.max_connections + SPARE_DESCRIPTORS
 
 
-def test_the_units_commands_start_reload_and_stop_a_server(new_server, tmp_path, hosts):
+class Notifications:
+    """The socket on which systemd would listen."""
+
+    def __init__(self, name):
+        self.env = {"NOTIFY_SOCKET": name}
+        self.socket = socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM)
+        self.socket.bind(re.sub("^@", "\0", name))
+        self.socket.settimeout(30)
+
+    def next(self):
+        return dict(line.split("=", 1) for line in self.socket.recv(4096).decode().splitlines())
+
+    def next_state(self):
+        while not (states := self.next().keys() & {"READY", "RELOADING", "STOPPING"}):
+            pass
+        return states.pop()
+
+
+@pytest.fixture
+def notifications(request, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # a socket's path holds only 107 bytes
+    listener = Notifications(request.param)
+    with listener.socket:
+        yield listener
+
+
+@pytest.mark.parametrize("notifications", ["notify"], indirect=True)
+def test_the_units_commands_start_reload_and_stop_a_server(new_server, tmp_path, hosts, notifications):
+    authority, login = Authority(tmp_path), 'ids:back\\slash "$HOME" #%d'
+    key = authority.issue().key.read_text()
+    secrets = {"admin-token": "a\\token", "zookeeper-auth": login, "tls-key": key}
+    for name in re.findall(r"^LoadCredential=(.*)", UNIT_TEXT, re.MULTILINE):
+        (tmp_path / name).write_text(secrets.get(name.removeprefix("snowflaked."), ""))
     (settings,) = blocks_run_by("docs/deployment.md")
+    settings = settings.replace("/run/credentials/snowflaked.service", str(tmp_path))
     (tmp_path / "snowflaked.toml").write_text(settings)
     assert tomllib.loads(settings)["drain_s"] + 20 <= int(UNIT["TimeoutStopSec"])
     server = new_server()
     line = UNIT["ExecStart"].replace("/etc/snowflaked", str(tmp_path))
     command = shlex.split(line.replace("${STATE_DIRECTORY}", str(server.state_dir)))
-    run_as(server, command, {"SNOWFLAKED_ZOOKEEPER": hosts, "SNOWFLAKED_DRAIN_S": "0"}).wait_until()
-    with Client(server.address) as client:
+    env = {"SNOWFLAKED_ZOOKEEPER": hosts, "SNOWFLAKED_DRAIN_S": "0", "SNOWFLAKED_CLAIM_WAIT_MS": "0"}
+    run_as(server, command, env | notifications.env)
+
+    assert UNIT["Type"] == "notify" and notifications.next_state() == "READY"
+    assert server.http("/readyz")[0] == 200
+    with Client(server.address, tls=authority.client_context(), admin_token="a\\token") as client:
         before = client.get_id()
-        subprocess.run(shlex.split(UNIT["ExecReload"].replace("$MAINPID", str(server.pid))), check=True)
+        reload = shlex.split(UNIT["ExecReload"].replace("${MAINPID}", str(server.pid)))
+        subprocess.run(reload, env={"PATH": str(tmp_path)}, check=True)  # with no procps
+        assert [notifications.next_state(), notifications.next_state()] == ["RELOADING", "READY"]
+        wait_for(lambda: "Reloaded the TLS certificates" in server.log(), "the log")
         assert client.get_id() > before
-    assert server.stop() == 0
+        assert client.put_ring("cache", ["a"]).name == "cache"
+    assert logins_allowed(hosts, login) == [make_digest_acl_credential(*login.split(":"))]
+    assert server.stop() == 0 and notifications.next_state() == "STOPPING"
     assert (server.state_dir / "state").exists()
+
+
+@pytest.mark.parametrize(
+    "notifications", [f"@snowflaked-test-{os.getpid()}"], ids=["abstract"], indirect=True
+)
+def test_a_server_that_is_not_ready_tells_systemd_why_and_a_reload_does_not_end_its_start(
+    new_server, tmp_path, notifications
+):
+    cert, key = Authority(tmp_path).issue()
+    flags = ["--zookeeper", f"127.0.0.1:{free_port()}", "--tls-cert", cert, "--tls-key", key]
+    server = new_server(*flags, env=notifications.env).launch()
+    first = notifications.next()
+    assert "READY" not in first and "ZooKeeper" in first["STATUS"]
+    server.send(signal.SIGHUP)
+    wait_for(lambda: "Reloaded" in server.log(), "the reload")
+    assert server.stop() == 0 and notifications.next_state() == "STOPPING"
+
+
+def test_a_server_serves_and_warns_once_if_it_cannot_notify(new_server, tmp_path):
+    server = new_server(env={"NOTIFY_SOCKET": str(tmp_path / "none")}).start()
+    assert server.stop() == 0 and server.log().count("Cannot notify systemd") == 1
+
+
+def test_the_banners_command_runs_from_any_directory(new_server, tmp_path, monkeypatch):
+    monkeypatch.chdir("/")  # where systemd starts a service
+    server = new_server(env={"PATH": "/usr/bin:/bin"}).start()
+    (command,) = wait_for(lambda: re.findall(r"^Try: (.*)", server.log(), re.MULTILINE), "the banner")
+    assert int(subprocess.check_output(command, shell=True, cwd=tmp_path)) > 0
 
 
 def test_the_image_copies_all_that_the_package_is_built_from():
@@ -135,6 +212,7 @@ def test_the_kubernetes_objects_agree_with_each_other_and_with_the_image():
         assert all(ports[port["targetPort"]] == port["port"] for port in spec.get("ports", ()))
     assert OBJECTS["Service", STATEFUL_SET["serviceName"]]["clusterIP"] == "None"
     assert POD["enableServiceLinks"] is False
+    assert OBJECTS["PodDisruptionBudget", "snowflaked"]["unhealthyPodEvictionPolicy"] == "AlwaysAllow"
 
     (claim,) = STATEFUL_SET["volumeClaimTemplates"]
     assert {"name": claim["metadata"]["name"], "mountPath": IMAGE["VOLUME"]} in CONTAINER["volumeMounts"]
@@ -173,6 +251,16 @@ def test_a_pod_joins_under_its_stable_name_and_serves_while_it_drains(new_server
         assert [server.http(route(probe))[0] for probe in ("livenessProbe", "readinessProbe")] == [200, 503]
         assert client.get_id() > before
     assert server.stop() == 0  # the second signal ends the drain
+
+
+def logins_allowed(hosts, login):
+    kazoo = KazooClient(hosts, auth_data=[("digest", login)])
+    kazoo.start(30)
+    try:
+        return [acl.id.id for acl in kazoo.get_acls("/snowflaked")[0] if acl.id.scheme == "digest"]
+    finally:
+        kazoo.stop()
+        kazoo.close()
 
 
 def begin_to_drain(server):

@@ -9,6 +9,7 @@ from snowflaked.base import tls
 from snowflaked.base.certificates import Validity, first_to_expire
 from snowflaked.base.errors import UserError
 from snowflaked.features.feature import Feature, Process
+from snowflaked.features.systemd import Systemd
 
 log = logging.getLogger(__name__)
 
@@ -16,8 +17,8 @@ log = logging.getLogger(__name__)
 class Certificates(Feature):
     """The contexts for new connections, which are None without TLS. Open connections keep their own."""
 
-    def __init__(self, process: Process) -> None:
-        self._process = process
+    def __init__(self, process: Process, systemd: Systemd) -> None:
+        self._process, self._systemd = process, systemd
         self._reload = asyncio.Event()
         asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, self._reload.set)
         self.for_clients: ssl.SSLContext | None = None
@@ -47,7 +48,8 @@ class Certificates(Feature):
             await self._reload.wait()
             self._reload.clear()
             try:
-                await asyncio.to_thread(self._load)
+                with self._systemd.reloading():
+                    await asyncio.to_thread(self._load)
                 if self.for_clients:
                     log.info("Reloaded the TLS certificates")
             except UserError as error:

@@ -33,8 +33,8 @@ def print_banner(
 
 
 def _own_command() -> str:
-    """How to run this very installation from the current directory."""
+    """How to run this very installation. The reader may be in any directory."""
     script = Path(sys.executable).with_name("snowflaked")
     if not script.exists() or shutil.which("snowflaked") == str(script):
         return "snowflaked"
-    return shlex.quote(str(script.relative_to(Path.cwd()) if Path.cwd() in script.parents[1:] else script))
+    return shlex.quote(str(script))
