@@ -47,6 +47,13 @@ class Authority:
             context.load_cert_chain(*identity)
         return context
 
+    def made_again(self, *options: str) -> Path:
+        """This CA's certificate from a plain `openssl req -x509`, which by default gives it no key usage."""
+        plain = self.cert.with_suffix(".plain.pem")
+        command = ["openssl", "req", "-x509", "-key", self._key, "-subj", f"/CN={self.cert.stem}"]
+        subprocess.run([*map(str, command), *options, "-out", plain], check=True, capture_output=True)
+        return plain
+
     def _make(self, name: str, extensions: str, *signer: object) -> Certificate:
         made = Certificate(self._home / f"{name}.pem", self._home / f"{name}.key")
         config = self._home / f"{name}.cnf"

@@ -1,6 +1,7 @@
 """TLS on the Thrift port."""
 
 import asyncio
+import re
 import resource
 import shutil
 import signal
@@ -9,7 +10,7 @@ import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from threading import Event
-from time import monotonic
+from time import monotonic, time
 from types import SimpleNamespace
 
 import pytest
@@ -31,9 +32,11 @@ def pki(tmp_path_factory):
     expired = ca.issue("expired")
     for command in (
         "openssl req -new -key expired.key -subj /CN=expired -out expired.csr",
-        "openssl x509 -req -in expired.csr -CA ca.pem -CAkey ca.key -days -1 -out expired.pem",
+        "openssl x509 -req -in expired.csr -CA ca.pem -CAkey ca.key -days 0 -out expired.pem",
     ):
         subprocess.run(command.split(), cwd=home, check=True, capture_output=True)
+    expired_at = time() + 1  # OpenSSL 3.6 will not make one that has expired already
+    wait_for(lambda: time() > expired_at)
     own, user = ca.issue("server", ["127.0.0.1"]), ca.issue("user")
     return SimpleNamespace(
         ca=ca,
@@ -108,6 +111,20 @@ def test_a_client_refuses_a_server_of_another_ca_or_name(mutual, pki, get_ids):
 
 
 @both_clients
+def test_a_ca_with_no_key_usage_is_explained_and_the_advice_works(mutual, pki, get_ids):
+    def trusting(ca):
+        context = ssl.create_default_context(cafile=ca)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT  # the default from Python 3.13
+        context.load_cert_chain(*pki.user)
+        return context
+
+    advice = "-addext keyUsage=critical,keyCertSign"
+    with pytest.raises(TlsError, match=rf"Python 3\.13.*{advice}"):
+        get_ids(mutual.address, trusting(pki.ca.made_again()))
+    assert get_ids(mutual.address, trusting(pki.ca.made_again(*advice.split())))
+
+
+@both_clients
 @pytest.mark.parametrize(
     ("identity", "alert", "line"),
     [
@@ -156,7 +173,7 @@ def test_a_damaged_record_ends_only_its_own_connection(mutual, pki):
         socket.socket.sendall(secure, b"\x17\x03\x03\x00\x20" + bytes(32))
         with pytest.raises(ssl.SSLError, match="BAD_RECORD_MAC"):
             secure.recv(1)
-    logged(mutual, "bad record mac")
+    wait_for(lambda: re.search("bad record mac|record layer failure", mutual.log()))  # OpenSSL 3.0, 3.6
     assert blocking(mutual.address, pki.context)
 
 

@@ -49,7 +49,8 @@ def secure(tmp_path_factory):
     zookeeper.start()
     user = ca.issue("user")
     files = {"tls_ca": ca.cert, "tls_cert": user.cert, "tls_key": user.key}
-    yield SimpleNamespace(port=port, plain=zookeeper.address, files=files, other=Authority(home, "other"))
+    other = Authority(home, "other")
+    yield SimpleNamespace(port=port, plain=zookeeper.address, files=files, ca=ca, other=other)
     zookeeper.kill()
 
 
@@ -251,6 +252,7 @@ def test_bursts_of_replies_and_large_znodes_arrive_under_tls(secure, chroot):
     [
         ("name", "not valid for 'localhost'"),
         ("ca", "from the CA that was given"),
+        ("no key usage", "keyUsage=critical,keyCertSign"),
         ("no certificate", "any client certificate"),
         ("no tls", "both sides use TLS or neither"),
     ],
@@ -258,9 +260,18 @@ def test_bursts_of_replies_and_large_znodes_arrive_under_tls(secure, chroot):
 def test_a_failed_connection_says_why(secure, monkeypatch, fault, words):
     # To the system, ZooKeeper's CA is a trusted one. That must not count.
     monkeypatch.setenv("SSL_CERT_FILE", str(secure.files["tls_ca"]))
+    default_context = ssl.create_default_context
+
+    def as_in_python_3_13(**options):
+        context = default_context(**options)
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_in_python_3_13)
     files = {
         "name": secure.files,
         "ca": secure.files | {"tls_ca": secure.other.cert},
+        "no key usage": secure.files | {"tls_ca": secure.ca.made_again()},
         "no certificate": {"tls_ca": secure.files["tls_ca"]},
         "no tls": {},
     }[fault]

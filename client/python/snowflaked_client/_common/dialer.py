@@ -11,7 +11,10 @@ from collections.abc import Callable, Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, NamedTuple, TypeVar
 
+from kazoo.exceptions import SessionClosedRequireSaslError
+
 from snowflaked_client._common.address import Address
+from snowflaked_client._common.certificates import strict_check_fix
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, split_hosts
 
 HEAD_START_S = 0.25  # of one attempt over the next, and of a name lookup over the addresses that we remember
@@ -175,10 +178,17 @@ def _explain(error: BaseException) -> tuple[str, str]:
             "ZooKeeper does that when this IP address has reached maxClientCnxns (60 by default): raise it"
             " in zoo.cfg, or close other clients. So does a proxy with no ZooKeeper behind it."
         )
+    if isinstance(error, SessionClosedRequireSaslError):
+        return "it requires SASL or another login", (
+            "snowflaked cannot use SASL. In zoo.cfg, replace sessionRequireClientSASLAuth with"
+            " enforce.auth.enabled=true and enforce.auth.schemes=sasl,digest (which accepts any digest"
+            " login), and give servers and clients a ZooKeeper login."
+        )
     reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
     reason = re.sub(r"^socket connection error: |^_ssl.c:\d+: | \(_ssl.c:\d+\)", "", reason).rstrip(".")
     if isinstance(error, ssl.SSLCertVerificationError):
-        return reason, "Its certificate must be for that host name, and from the CA that was given."
+        usual = "Its certificate must be for that host name, and from the CA that was given."
+        return reason, strict_check_fix(error) or usual
     if isinstance(error, socket.gaierror | UnicodeError):
         return f"cannot resolve the name ({reason})", "Check the address, and DNS."
     if isinstance(error, ConnectionRefusedError):

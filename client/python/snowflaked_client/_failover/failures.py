@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from snowflaked_client._api.settings import Settings
 from snowflaked_client._common.address import DEFAULT_PORT
+from snowflaked_client._common.certificates import strict_check_fix
 from snowflaked_client._failover.servers import Server
 from snowflaked_client.errors import (
     DeadlineExceeded,
@@ -172,7 +173,7 @@ def _hung_up(error: Exception) -> bool:
 
 def _cure(error: Exception, kind: type, *, tls: bool) -> str:
     if kind in _FIXES:
-        return _FIXES[kind]
+        return strict_check_fix(error) or _FIXES[kind]
     if isinstance(error, socket.gaierror) or SLOW_DNS in error.args:
         return "Check the host name, and this machine's DNS."
     if isinstance(error, TimeoutError):
