@@ -13,6 +13,7 @@ from snowflaked.counters.keeper import RETRY_AFTER_MS, Change, Keeper
 from snowflaked.counters.record import MAX_COUNTERS, Record, check_name
 from snowflaked.counters.reserve import Reserve
 from snowflaked.ids.generator import Run
+from snowflaked.zookeeper.errors import failed_change
 from snowflaked_client.errors import InvalidRequest, NotFound, RateLimited, SnowflakedError, Unavailable
 
 WAIT_S = 3.0  # the longest that a call waits for the store
@@ -122,8 +123,7 @@ class Counters:
         except Unavailable as error:
             if not tried:
                 raise
-            text = f"{error} The change to counter {name} may have happened: look before you try again."
-            raise Unavailable(text, outcome_unknown=True) from None
+            raise failed_change(error, f"counter {name}") from None
         assert record is not None
         return record
 

@@ -12,6 +12,7 @@ from snowflaked.base.times import wall_ms
 from snowflaked.store import forms
 from snowflaked.store.cache import Cache
 from snowflaked.store.documents import Document, DocumentStore, Stored
+from snowflaked.zookeeper.errors import failed_change
 from snowflaked.zookeeper.session import Session, Unreachable, Znode
 from snowflaked_client.errors import Unavailable
 
@@ -124,10 +125,7 @@ class ZooKeeperStore(DocumentStore):
         try:
             yield
         except Unreachable as error:
-            raise Unavailable(
-                f"{error} The change to {self._title(name)} may have happened: look before you try again.",
-                outcome_unknown=True,  # clients of version 1.0 look for "may have happened" instead
-            ) from None
+            raise failed_change(error, self._title(name)) from None
 
     def _znode(self, name: str) -> str:
         return f"{self._path}/{forms.to_znode_name(name)}"

@@ -6,7 +6,8 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
-from snowflaked.zookeeper.session import Denied, Session, Unreachable
+from snowflaked.zookeeper.errors import Denied, Unreachable
+from snowflaked.zookeeper.session import Session
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, split_hosts
 
 ANSWER_WAIT_S = 1.5

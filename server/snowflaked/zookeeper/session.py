@@ -11,22 +11,18 @@ from kazoo import exceptions as kazoo_errors
 from kazoo.security import ANYONE_ID_UNSAFE, READ_ACL_UNSAFE
 
 from snowflaked.zookeeper.acls import acl_for
+from snowflaked.zookeeper.errors import Denied, OverLimit, Refused, Unreachable
 from snowflaked_client._common.kazoo import Kazoo
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, root_path
-from snowflaked_client.errors import Unavailable
+
+__all__ = ["Session", "Unreachable", "Znode"]
 
 CALL_TIMEOUT_S = 3.0
 PROTECT_RETRY_S = 1.0
+SMALL_WRITE_BYTES = 4096  # we assume that no jute.maxbuffer is lower
+ACL_BYTES = 256  # more than the ACL and the headers of a request
 
 log = logging.getLogger(__name__)
-
-
-class Unreachable(Unavailable):
-    """ZooKeeper gave no answer, or refused us. A write may have happened all the same."""
-
-
-class Denied(Unreachable):
-    """The znode's ACL keeps us out."""
 
 
 class Znode(NamedTuple):
@@ -149,6 +145,7 @@ class Session:
     async def create(self, path: str, data: bytes = b"", *, ephemeral: bool = False) -> bool:
         """Creates a znode and its parents. False where the znode exists."""
         acl = acl_for(self.config, path, ephemeral=ephemeral)
+        await self._check_size(path, data)
         for _ in range(3):
             try:
                 await self._call("create", path, data, acl=acl, ephemeral=ephemeral)
@@ -162,6 +159,7 @@ class Session:
 
     async def set(self, path: str, data: bytes, version: int) -> Znode | None:
         """Compare-and-set; version -1 matches any. None where the znode has changed or is gone."""
+        await self._check_size(path, data)
         try:
             stat = await self._call("set", path, data, version)
         except (kazoo_errors.BadVersionError, kazoo_errors.NoNodeError):
@@ -190,8 +188,9 @@ class Session:
             await self.create(path.rpartition("/")[0])
             if connection == self.connection:
                 results = await self._send(path, commit)
-        if any(isinstance(result, kazoo_errors.NoAuthError) for result in results):
-            raise self._denied(path)
+        for result in results:
+            if refusal := self._refusal(path, result):
+                raise refusal
         return None if isinstance(results[1], Exception) else getattr(results[1], "mtime", 0)
 
     async def raise_child_version(self, path: str) -> None:
@@ -249,6 +248,27 @@ class Session:
                 if (await self._call("set_acls", path, acl_for(self.config, path))).numChildren:
                     await self._protect_children(path)
 
+    async def _check_size(self, path: str, data: bytes) -> None:
+        """Before a large write, sends a read of the same size.
+
+        ZooKeeper closes the connection on a request over jute.maxbuffer, and gives no reason. If that
+        request were the write, we could not tell whether it had happened.
+        """
+        if len(data) <= SMALL_WRITE_BYTES or not self.connected:
+            return
+        connection, padded = self.connection, f"{path}/{'x' * (len(data) + ACL_BYTES)}"
+        try:
+            await self._send(path, lambda client: client.exists_async(padded))
+        except Unreachable as error:
+            if not isinstance(error.__context__, kazoo_errors.ConnectionLoss):
+                raise
+            raise OverLimit(
+                f"ZooKeeper closed the connection on a request of about {len(data):,} bytes, as it does"
+                f" above its jute.maxbuffer. If this repeats, raise that on every node, or shrink {path}."
+            ) from None
+        if connection != self.connection:
+            raise Unreachable(f"The connection to ZooKeeper at {self.config.hosts} was lost.")
+
     async def _call(self, method: str, path: str, *args: object, **options: object) -> Any:
         return await self._send(
             path, lambda client: getattr(client, f"{method}_async")(path, *args, **options)
@@ -266,19 +286,30 @@ class Session:
             return result.get_nowait()
         except (kazoo_errors.NoNodeError, kazoo_errors.NodeExistsError, kazoo_errors.BadVersionError):
             raise
-        except kazoo_errors.NoAuthError:
-            raise self._denied(path) from None
         # kazoo raises RuntimeError when a node skips a reply, as one that is losing its quorum can.
         except (kazoo_errors.KazooException, OSError, RuntimeError) as error:
-            raise Unreachable(
+            raise self._refusal(path, error) or Unreachable(
                 f"ZooKeeper at {self.config.hosts} did not answer ({type(error).__name__})."
             ) from None
 
-    def _denied(self, path: str) -> Denied:
-        login = "The login is wrong" if self.config.auth else "No login was given"
-        return Denied(
-            f"ZooKeeper denies access to {path}. {login}: give the cluster's with --zookeeper-auth-file."
-        )
+    def _refusal(self, path: str, result: object) -> Refused | None:
+        """Our error for a result that says why ZooKeeper will not do this."""
+        if isinstance(result, kazoo_errors.NoAuthError):
+            login = "The login is wrong" if self.config.auth else "No login was given"
+            return Denied(
+                f"ZooKeeper denies access to {path}. {login}: give the cluster's with --zookeeper-auth-file."
+            )
+        if isinstance(result, kazoo_errors.QuotaExceededError):
+            return OverLimit(
+                f"A hard quota in ZooKeeper leaves no room for {path}. Find it with zkCli's listquota, on"
+                " that znode or a parent, and raise it."
+            )
+        if isinstance(result, kazoo_errors.EphemeralOnLocalSessionError):
+            return Refused(
+                "ZooKeeper has localSessionsEnabled, and refuses the ephemeral znodes that we need. Set"
+                " localSessionsUpgradingEnabled=true in zoo.cfg on every node."
+            )
+        return None
 
     def _watcher(self, watch: Callable[[], None] | None) -> Callable[[object], None] | None:
         # One wrapper for each callback: kazoo keeps a set of them, and would grow with every read.

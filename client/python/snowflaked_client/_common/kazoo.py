@@ -7,7 +7,8 @@ kazoo's loop copes with a node that dies, but not with one that is slow or stuck
 - It keeps a call that was made while the connection broke, and sends it on the next one.
 - It tells ZooKeeper the last zxid that it saw, and an ensemble that was rebuilt hangs up on that for ever.
 
-This file relies on private parts of kazoo 2.11. tests/zookeeper/ shows whether another version fits.
+This file relies on private parts of kazoo 2.11, and checks at import that they exist. tests/zookeeper/ shows
+whether another version fits.
 """
 
 import contextlib
@@ -31,6 +32,26 @@ SESSION_TIMEOUT_S = 10.0
 # The shortest wait for a node's answer. It allows for replies that are a second late, and lets a client's
 # first call get past a frozen node within its default deadline.
 MIN_PATIENCE_S = 2.0
+
+# What we use or override, beyond kazoo's documented interface.
+CLIENT_INTERNALS = """_call _connection _pending _queue _session_callback _session_id _session_passwd
+    _session_timeout _state _stopped auth_data last_zxid""".split()  # noqa: SIM905
+CONNECTION_INTERNALS = """_invoke _read_sock _read_socket _send_ping _socket _submit _write_sock _xid
+    connection_stopped ping_outstanding zk_loop""".split()  # noqa: SIM905
+
+
+def _check_internals() -> None:
+    """Without this, a renamed part would show only as a connection that keeps failing, or not at all."""
+    client = KazooClient()  # it is never started
+    parts = {client: CLIENT_INTERNALS, getattr(client, "_connection", None): CONNECTION_INTERNALS}
+    if missing := [name for part, names in parts.items() for name in names if not hasattr(part, name)]:
+        raise ImportError(
+            f"This version of kazoo lacks {', '.join(missing)}, which snowflaked needs."
+            " Run: pip install 'kazoo>=2.11,<2.12'"
+        )
+
+
+_check_internals()
 
 
 class Kazoo(KazooClient):  # type: ignore[misc]
@@ -163,11 +184,11 @@ class _Connection(ConnectionHandler):  # type: ignore[misc]
         client._session_id, client._session_passwd = granted.session_id, granted.passwd
         for scheme, login in client.auth_data:
             self._invoke(patience_s, Auth(0, scheme, login), AUTH_XID)
-        if client.last_zxid:
-            zxid = self._invoke(patience_s, Sync("/"), self._xid) or 0
-            # A new leader shows zxid 0 of its epoch before any write, and its followers may not.
-            if zxid < client.last_zxid and client.last_zxid & 0xFFFF_FFFF:
-                raise SessionExpiredError(f"ZooKeeper went back from zxid {client.last_zxid:#x} to {zxid:#x}")
+        # On the first connection too: a node that requires SASL grants a session, and refuses its first call.
+        zxid = self._invoke(patience_s, Sync("/"), self._xid) or 0
+        # A new leader shows zxid 0 of its epoch before any write, and its followers may not.
+        if client.last_zxid and zxid < client.last_zxid and client.last_zxid & 0xFFFF_FFFF:
+            raise SessionExpiredError(f"ZooKeeper went back from zxid {client.last_zxid:#x} to {zxid:#x}")
         return float(granted.time_out / 1000)
 
     def _serve(self, session_s: float) -> None:

@@ -16,6 +16,7 @@ from snowflaked.ids.layout import Slot
 from snowflaked.leases.cluster.discovery import read_live_servers
 from snowflaked.leases.rules.clock import Clocks
 from snowflaked.zookeeper.clock import ZooKeeperClock
+from snowflaked.zookeeper.errors import Refused
 from snowflaked.zookeeper.session import Session, Unreachable
 from snowflaked_client import AsyncClient
 from snowflaked_client._common.address import Address
@@ -44,6 +45,7 @@ class Peers:
         self._own_address = own_address
         self._tls = tls
         self.on_change: list[Callable[[list[LiveServer]], None]] = []
+        self.clock_refusal: str | None = None  # why ZooKeeper will not tell the time
         self._stale = asyncio.Event()
         self._loaded = asyncio.Event()
         self._zookeeper_clock = ZooKeeperClock(session)
@@ -116,9 +118,13 @@ class Peers:
                 raise
 
     async def _zookeeper_offset(self) -> int | None:
-        with contextlib.suppress(Unreachable):
-            return await self._zookeeper_clock.offset_ms()
-        return None
+        try:
+            offset_ms = await self._zookeeper_clock.offset_ms()
+        except Unreachable as error:
+            self.clock_refusal = error.message if isinstance(error, Refused) else None
+            return None
+        self.clock_refusal = None
+        return offset_ms
 
 
 async def _offset(ask: Callable[[], Awaitable[int]], timeout_s: float) -> list[int]:

@@ -24,6 +24,7 @@ from snowflaked.leases.rules.fence import fence_znode, slots_to_write
 from snowflaked.leases.rules.holder import Phase, SlotHolder
 from snowflaked.leases.rules.marks import Marks
 from snowflaked.leases.rules.slots import HEARTBEAT_MS, Terms, all_behind_fence
+from snowflaked.zookeeper.errors import Refused
 from snowflaked.zookeeper.session import Session
 from snowflaked_client._common.address import parse_address
 from snowflaked_client.errors import Unavailable
@@ -235,7 +236,8 @@ class ClusterRenewer(Renewer):
 
     def _clock_problem(self) -> str | None:
         if self.holder.membership.record and self._clock.trusted_now() is None:
-            return "Waiting for ZooKeeper or a peer to tell the time, for the clock check."
+            waiting = "Waiting for ZooKeeper or a peer to tell the time, for the clock check."
+            return f"{waiting} {self.peers.clock_refusal or ''}".rstrip()
         return None
 
     def _note_checked(self, cluster: ClusterRecord) -> None:
@@ -283,6 +285,8 @@ class ClusterRenewer(Renewer):
                 await self._announcer.unreserve_all_but(slot)
         except Unavailable as error:
             self._zookeeper_problem = error.message
+            if isinstance(error, Refused) and self.holder.slot:  # it is ready, but may be out of discovery
+                self._log.warning("%s", error, kind="refused")
             return False
         except OSError as error:
             self._disk_failed(error)
