@@ -78,6 +78,8 @@ def test_tls_to_a_server_and_to_zookeeper(new_server, cli, tmp_path):
     texts = (text.replace("2281", str(port)) for text in blocks_run_by("docs/security.md"))
     certificates, shell, program, properties, clustered, discovering = texts
     subprocess.run(["bash", "-ec", certificates], check=True, capture_output=True)
+    strictly = "openssl verify -x509_strict -CAfile ca.pem server.pem client.pem"  # as Python 3.13 does
+    subprocess.run(strictly.split(), check=True, capture_output=True)
     start, ask = commands(shell)
     server = serve(new_server, start)
     assert int(cli(*ask, env={"SNOWFLAKED_SERVER": server.address}).stdout) > 0
