@@ -70,6 +70,21 @@ def test_each_link_brings_its_own_layout_whatever_the_variables_say(cli):
     assert done.stdout == "" and "has the layout discord" in done.stderr
 
 
+def test_links_come_from_a_list_or_a_column(cli):
+    links = [f"https://fxtwitter.com/a/status/{TWEET}", "https://discord.com/channels/1/175928847299117063"]
+    expected = cli("decode", *links, TWEET).stdout
+    assert "2016-04-30" in expected
+    assert cli("decode", "-f", "-", stdin="\n".join([*links, TWEET])).stdout == expected
+    table = "url,likes\n" + "".join(f"{value},3\n" for value in [*links, "", TWEET])
+    assert cli("decode", "--column", "url", stdin=table).stdout == expected
+    assert "line 2: 'https://t.co/a'" in cli("decode", stdin=f"{links[0]}\nhttps://t.co/a", status=2).stderr
+
+
+def test_a_time_in_the_future_gets_one_warning(cli):
+    done = cli("decode", TWEET, 2**63 - 1, 2**63 - 2)
+    assert done.stderr.count("in the future, so the layout is probably wrong") == 1
+
+
 def test_a_variable_does_not_change_a_named_layout_silently(cli):
     done = cli("decode", "--layout", "discord", TWEET, env={"SNOWFLAKED_EPOCH_MS": "5"})
     assert "SNOWFLAKED_EPOCH_MS=5 changes --layout discord" in done.stderr

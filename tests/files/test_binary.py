@@ -59,6 +59,28 @@ def test_an_error_cell_is_refused_only_in_the_column_that_is_read(path, error):
     assert (ids(path), list(read_keys(path, Options()))) == ([5], ['a t="e"> b'])
 
 
+def test_a_formula_with_no_saved_value_is_refused_only_in_the_column_that_is_read(path):
+    save_workbook(path, orders=[["id", "name", "key"], [5, "a", "k"], ["=A2+1"] * 3, [7, "b", "l"]])
+    for read in (ids, lambda path: read_nodes([], path, Options()), lambda p: list(read_keys(p, Options()))):
+        with pytest.raises(UserError, match=r"row 3: .*formula with no saved value"):
+            read(path)
+    save_workbook(path, orders=[["id", "price"], [5, "=A2*2"], [6, 1]])
+    assert ids(path) == [5, 6]
+
+
+@pytest.mark.parametrize(
+    ("saved", "expected"), [("><f>A2+1</f><v>6</v>", [5, 6]), (' t="str"><f>""</f><v/>', [5])]
+)
+def test_a_formula_s_saved_value_is_read(path, saved, expected):
+    save_workbook(path, orders=[["id"], [5], [9]])
+    with zipfile.ZipFile(path) as book:
+        members = {name: book.read(name) for name in book.namelist()}
+    with zipfile.ZipFile(path, "w") as book:
+        for name, data in members.items():
+            book.writestr(name, data.replace(b' t="n"><v>9</v>', saved.encode()))
+    assert ids(path) == expected
+
+
 def test_one_of_several_sheets_must_be_chosen(path):
     save_workbook(path, old=[[1]], new=[[2]])
     with pytest.raises(UserError, match=r"--sheet: .*'old', 'new'"):

@@ -102,6 +102,8 @@ FORMS = {
     "psql": (PSQL, 1),
     "psql, one column": ("         id          \n---------------------\n $A\n    \n  $B\n(3 Zeilen)\n\n", 1),
     "psql, boxed": (PSQL_BOXED, 0),
+    "psql, returning": (" id \n----\n $A\n $B\n(2 rows)\n\nUPDATE 2\n", 0),
+    "psql --csv, returning": ("id,n\n$A,a\n$B,b\nINSERT 0 2\n", 0),
     "psql -t": (" $A | a\n  $B | b\n\n", 0),
     "psql -A": ("id|name\n$A|a\n|b\n$B|c\n(3 rows)\n", 1),
     "unicode box": ("┌────┬───┐\n│ id │ n │\n├────┼───┤\n│ $A │ a │\n│ $B │ b │\n└────┴───┘\n", 0),
@@ -163,6 +165,8 @@ REFUSED = {
     "5-9\n": "line 1: .*range",
     f"5\n{2**63}\n": "line 2: .*greatest ID",
     "9" * 5000: "line 1: .*greatest ID",
+    "17 # admin\n18\n19\n": "line 1: '17 # admin' is not an ID",
+    "17 (admin)\n18\n": "line 1: .*not an ID",
     "$Ax\n$B\n": "line 1: .*not an ID",
     "x$A,ann\n$B,bob\n": "line 1: .*not an ID",
     "#VALUE!\n$B\n": "line 1: '#VALUE!'",
@@ -284,10 +288,11 @@ def test_sets_take_ranges_and_all_64_bits(read):
 def test_what_was_assumed_is_said(read):
     assert read("Orders\nref,qty\n$A,1\n").notes == [
         "skipped line 1 ('Orders') as a title.",
-        "reading column 1 ('ref').",
+        "read 1 value from column 1 ('ref') of delimited text.",
     ]
     assert read("id,name\n$A,a\n").notes == []
     assert "pandas" in read("0\n$A\n$B\n").warnings[0]
+    assert "'17 admin', is not read" in read("17 admin\n18\n").warnings[0]
     assert read("\n").warnings == ["it is empty."]
 
 

@@ -19,7 +19,8 @@ def ring(cli, server):
 
 def test_a_ring_is_put_changed_shown_and_deleted(ring, name):
     put = ring("put", name, "[b]a", "-f", "-", stdin="name;weight\r\nb;2\r\n".encode("utf-16"))
-    assert (put.stdout, put.stderr) == (f"{name}: version 1, 2 nodes, ketama, virtual nodes 160\n", "")
+    assert put.stdout == f"{name}: version 1, 2 nodes, ketama, virtual nodes 160\n"
+    assert "read 1 node from column 1 ('name')" in put.stderr
     ring("add", name, "c\x1b[2J=3", "d")
     nodes = json.loads(ring("remove", name, "d", "--json").stdout)["nodes"]
     assert nodes == {"[b]a": 1, "b": 2, "c\x1b[2J": 3}

@@ -1,5 +1,10 @@
+import json
+import random
+import subprocess
+
 import pytest
 
+from harness.release import released_python
 from snowflaked.base.errors import UserError
 from snowflaked.cli.ring_input import batches, read_keys, read_nodes
 from snowflaked.files.table import Options
@@ -86,8 +91,13 @@ def test_odd_names_survive(saved):
         ("a=1 b=2\n", "line 1: .*several nodes"),
         ("a:1 b:1\n", "line 1: .*several nodes"),
         ("name\na:1 b:1\n", "line 2: .*several nodes"),
-        ("pool\nc1\nc2\n", "line 1: 'pool' may be a header"),
-        ("redis_host\nalpha\nbeta\n", "line 1: .*may be a header"),
+        ("10.0.0.1\nnull\n10.0.0.2\n", "line 2: 'null' is a missing value.*null=1"),
+        ("name,weight\na,1\nNone,2\n", "line 3: .*missing"),
+        ("web-1,80\nweb-2,80\n", "line 1: column 2 may hold ports.*host,port"),
+        ("a;6379\nb;6380\n", "line 1: .*ports"),
+        ("address,port\na:6379,6380\n", "line 2: .*has a port"),
+        ("a 1\nb 2\n", "line 1: .*a name and a weight"),
+        ("server a weight=3\nserver b weight=2\n", "line 1: .*several nodes"),
         ("name\n17.0\n", "line 2: .*float"),
         ("c1\n#N/A\n", "line 2: .*missing"),
         ('["a", null]', "line 1: .*missing"),
@@ -122,6 +132,10 @@ def test_a_doubtful_file_of_nodes_is_refused_with_its_line(saved, text, complain
         ("keys.txt", '{"key": "user:1", "n": 1}\n{"key": "a,b"}\n{"key": "订单 🙂"}\n', None),
         ("keys.txt", '{"data": [{"u": "user:1", "n": 1}, {"u": "a,b"}, {"u": "订单 🙂"}]}', "data.u"),
         ("keys.txt", "  who   \n--------\n user:1\n a,b\n 订单 🙂\n(3 rows)\n", None),
+        ("keys.txt", " key \n-----\n user:1\n a,b\n 订单 🙂\n(3 rows)\n\nUPDATE 3\nCOMMIT\n", None),
+        ("keys.txt", "user:1\na,b\n订单 🙂\nINSERT 0 3\n", None),
+        ("keys.txt", "\nKEY\n------\nuser:1\na,b\n订单 🙂\n\n3 rows selected.\n\nSQL> spool off\n", None),
+        ("keys.txt", "'user:1',\n'a,b',\n'订单 🙂',\n", "1"),
         ("keys.txt", "n|key\n1|user:1\n2|a,b\n3|订单 🙂\n(3 rows)\n", None),
         ("keys.txt", "user_id\nuser:1\na,b\n订单 🙂\n", "user_id"),
         ("keys.txt", '1,user:1\n2,"a,b"\n3,订单 🙂\n', "2"),
@@ -155,9 +169,8 @@ def test_raw_keys_are_whole_lines(saved):
         ("key,hits\na,1\nTotal,1\n", None, "line 3: .*sum"),
         ("\x1b[32ma\x1b[0m\n", None, "line 1: .*colours"),
         ("key\n", None, "holds no keys"),
-        ("orderId\nab\ncd\n", None, "line 1: .*may be a header"),
-        ("customer\n17\n18\n", None, "line 1: .*may be a header"),
-        ("n,customer\n1,17\n", "2", "line 1: .*may be a header"),
+        ("user_id\n17\n18\n", None, "line 1: .*may be a header.*If not, give --column 1"),
+        ("shape: (1, 1)\n┌─────┐\n│ key │\n│ --- │\n│ str │\n╞═════╡\n│ a   │\n", None, "line 1: .*polars"),
         ("- a\n- b\n", None, "line 1: .*syntax"),
         ('1) "a"\n2) "b"\n', None, "line 1: .*syntax"),
         ('{"key": "a"}\n{"n": 1}\n', None, "line 2: .*missing"),
@@ -170,11 +183,98 @@ def test_a_doubtful_file_of_keys_is_refused(saved, text, column, complaint):
         list(read_keys(saved(text, "keys.csv"), Options(column)))
 
 
-@pytest.mark.parametrize("text", ["a,b,c", "user:1 user:2", "id,n\n1,a\n", "a\t1\nb\t2\n", '"caf\\u00e9"\n'])
-def test_a_list_of_keys_that_looks_like_something_else_needs_raw(saved, text):
+@pytest.mark.parametrize("text", ["- a\n- b\n", "17.0\n18.0\n", "a\n1.2E+18\nb\n", '"caf\\u00e9"\n'])
+def test_a_list_of_keys_that_is_something_else_needs_raw(saved, text):
     with pytest.raises(UserError, match="--raw"):
         list(read_keys(saved(text), Options()))
     assert list(read_keys(saved(text), Options(raw=True))) == text.splitlines()
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("a,b,c", "whole line"),
+        ("user:1 user:2", "whole line"),
+        ("id,n\n1,a\n", "whole line"),
+        ("a\t1\nb\t2\n", "whole line"),
+        ("/img/w_100,h_100/a.png\n/img/w_200,h_200/b.png\n", "whole line"),
+        ("default\ntenant-1\ntenant-2\n", "'default' may be a header"),
+        ("user_id\nann\nbob\n", "'user_id' may be a header"),
+        ("a\nNULL\nb\n", "line 2 is read as a key"),
+        ("a\nnull\nb\n", "line 2 is read as a key"),
+        ("user:1:id\nuser:1:cart\n", None),
+    ],
+)
+def test_a_plain_list_of_keys_is_read_whole_with_a_warning_for_any_doubt(saved, capsys, text, warning):
+    assert list(read_keys(saved(text), Options())) == text.splitlines()
+    said = capsys.readouterr().err
+    assert warning in said if warning else said == ""
+
+
+@pytest.mark.parametrize(
+    ("text", "nodes", "said"),
+    [
+        ("primary\nreplica-1=2\n", {"primary": 1, "replica-1": 2}, "'primary' may be a header"),
+        ("us east\nus west=2\n", {"us east": 1, "us west": 2}, "one node"),
+        ("a,80\nb,20\n", {"a": 80, "b": 20}, "read 2 nodes from column 1 of delimited text, weights from 2"),
+        ("a,2048\nb,4096\n", {"a": 2048, "b": 4096}, "may hold ports"),
+        ("a:1,80\nb:1,80\n", {"a:1": 80, "b:1": 80}, "read 2 nodes"),
+        ("address,port\na:6379,6379\nb,6379\n", {"a:6379": 1, "b:6379": 1}, "ports from 2 ('port')"),
+        ("name,host,port\na,10.0.0.1,6379\n", {"a": 1}, "not used: 2 ('host'), 3 ('port')"),
+        ("na\neu\nnull=1\n", {"na": 1, "eu": 1, "null": 1}, ""),
+    ],
+)
+def test_what_was_read_is_said(saved, capsys, text, nodes, said):
+    assert read_nodes([], saved(text), Options()) == nodes
+    assert said in capsys.readouterr().err
+
+
+def test_a_column_settles_whether_a_csv_file_has_a_header(saved):
+    path = saved("endpoint\na=2\n", "nodes.csv")
+    with pytest.raises(UserError, match="'endpoint' may be a header"):
+        read_nodes([], path, Options())
+    assert read_nodes([], path, Options("endpoint")) == {"a": 2}
+    assert read_nodes([], path, Options("1")) == {"endpoint": 1, "a": 2}
+
+
+WORDS = "primary", "default", "redis", "cache", "user", "id", "localhost", "url", "na", "0", "17", "缓存"
+NODE_FORMS = "$", "$#", "$-#", "$_$", "$:1121#", "$.example.com", "10.0.0.#:6379", "[::#]:80", "/run/$.sock"
+KEY_FORMS = (
+    *NODE_FORMS,
+    *("$:#:$", "$ $", "{$:#}:$", "$|#", "$,$", "$;#", "$\t#", '"$,#"', "$=#", "$:[#]", "$@example.com"),
+    *("/img/w_#,h_#/$.png", "https://example.com/$?a=#,#&b=$", "2026-01-0# 12:00", "#.5", "it's $"),
+)
+RELEASE_1_READER = """
+import json, pathlib, sys
+from snowflaked.cli.ring_keys import read_keys
+from snowflaked.cli.ring_nodes import read_nodes
+print(json.dumps([
+    read_nodes([], path, None) if path.suffix == ".nodes" else list(read_keys(path, None, None, raw=False))
+    for path in map(pathlib.Path, sys.argv[1:])
+]))
+"""
+
+
+def plain_list(rng, forms):
+    """Distinct items in a few forms, often below a bare word."""
+    forms = rng.sample(forms, rng.randint(1, 3))
+    fill = {"$": lambda: rng.choice(WORDS), "#": lambda: str(rng.randint(1, 9))}
+    chosen = ["$"] * rng.randint(0, 1) + rng.choices(forms, k=rng.randint(1, 6))
+    return list(dict.fromkeys("".join(fill[c]() if c in fill else c for c in form) for form in chosen))
+
+
+def test_plain_lists_are_read_as_release_1_read_them(saved):
+    rng, paths = random.Random(1), []
+    for n in range(400):
+        nodes = [name + rng.choice(["", "", "=2", " = 30"]) for name in plain_list(rng, NODE_FORMS)]
+        for kind, items in {"nodes": nodes, "keys": plain_list(rng, KEY_FORMS)}.items():
+            paths.append(saved(rng.choice(["\n", "\r\n", "\n\n"]).join(items), f"{n}.{kind}"))
+    released = subprocess.check_output([*released_python(), "-c", RELEASE_1_READER, *paths], timeout=120)
+    for path, expected in zip(paths, json.loads(released), strict=True):
+        if path.suffix == ".nodes":
+            assert read_nodes([], path, Options()) == expected, path.read_text()
+        else:
+            assert list(read_keys(path, Options())) == expected, path.read_text()
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,9 @@
 """`snowflaked decode` and `bounds`: from IDs to times and back, with no server."""
 
 import os
+import re
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,15 +11,19 @@ import click
 from click.core import ParameterSource
 
 from snowflaked.base.errors import UserError
-from snowflaked.base.times import format_time, parse_time
-from snowflaked.cli.files import ID_FILE, Reading, file_options, parse_ids
+from snowflaked.base.times import format_time, parse_time, wall_ms
+from snowflaked.cli.files import ID_FILE, Reading, file_options, parse_ids, print_notes
 from snowflaked.cli.options import bundle, json_option, setting
 from snowflaked.cli.output import print_json, warn
-from snowflaked.files.id_values import RoundingWatch
-from snowflaked.files.source import STDIN
+from snowflaked.files.id_values import RoundingWatch, is_null
+from snowflaked.files.ids import IdReader
+from snowflaked.files.source import STDIN, open_source
+from snowflaked.files.table import Options
 from snowflaked_client._common.layouts import LAST_SERIAL_TWEET, LAYOUTS, BitLayout, link_id, serial_warning
 from snowflaked_client.errors import InvalidRequest
 
+_FUTURE_MS = 86_400_000  # more than any clock is ahead
+_LINK = re.compile(r"(?:https?://)?[\w.-]+\.[a-z]+/\S+", re.IGNORECASE)
 _ROW = "{0:<19}  {2:<24}  {3:>10}  {4:>6}  {5:>8}\n"
 _HEADER = _ROW.format("ID", "", "Time", "Datacenter", "Worker", "Sequence")
 _JSON = (
@@ -85,10 +90,16 @@ def decode(
     """
     header = "" if as_json else _HEADER
     row = (_JSON if as_json else _ROW).format
-    warning = None
+    warning, latest_ms = None, wall_ms() + _FUTURE_MS
     for batch, batch_layout in _batches(ids, file, reading, layout):
         if batch and not warning and (warning := serial_warning(min(batch), batch_layout)):
             warn(f"{warning} The same goes for any other ID up to {LAST_SERIAL_TWEET}.")
+        if batch and latest_ms and (ms := batch_layout.split(max(batch))[0]) > latest_ms:
+            latest_ms = 0
+            warn(
+                f"{max(batch)} decodes to {format_time(ms)}, in the future, so the layout is probably wrong."
+                " Give the generator's --layout or --epoch-ms."
+            )
         lines, last_ms, time = [header], None, ""
         for id_ in batch:
             ms, datacenter_id, worker_id, sequence = batch_layout.split(id_)
@@ -106,19 +117,15 @@ def _batches(
         raise click.UsageError("Give IDs or --file, not both.")
     if not ids and not file and sys.stdin and sys.stdin.isatty():
         raise click.UsageError("Give IDs, or --file, or pipe IDs in.")
-    if not ids or ids == (STDIN,):
-        # Rows that scroll past are progress enough.
-        return ((batch, layout) for batch in reading.batches(file or STDIN, progress=not sys.stdout.isatty()))
     chosen = layout if any(map(_is_flag, _LAYOUT_OPTIONS)) else None
+    if not ids or ids == (STDIN,):
+        return _file_batches(file or STDIN, reading, layout, chosen)
     batches: list[tuple[Sequence[int], BitLayout]] = []
     rounding = RoundingWatch()
     for argument in ids:
         try:
-            if "/" in argument:
-                id_, site_layout = link_id(argument, chosen)
-                batches.append(([id_], site_layout))
-            else:
-                batches.append((parse_ids([argument]).ids, layout))
+            batches.append(_id_or_link(argument, layout, chosen))
+            if "/" not in argument:
                 rounding.see(batches[-1][0])
         except (UserError, InvalidRequest):
             if os.path.isfile(argument):
@@ -127,6 +134,53 @@ def _batches(
     if warning := rounding.warning():
         warn(warning)
     return batches
+
+
+def _id_or_link(text: str, layout: BitLayout, chosen: BitLayout | None) -> tuple[Sequence[int], BitLayout]:
+    if "/" not in text:
+        return parse_ids([text]).ids, layout
+    id_, site_layout = link_id(text, chosen)
+    return [id_], site_layout
+
+
+class _LinkOrIdReader(IdReader):
+    def find_header(self, rows: list[list[str]]) -> int | None:
+        """A link is a value, as a number is."""
+        return super().find_header([["0" if _LINK.fullmatch(cell) else cell for cell in row] for row in rows])
+
+    def column_of_links(self) -> int | None:
+        """The chosen or only column, if it holds links."""
+        at = self.chosen_column() if self.options.column or self.width > 1 else 0
+        cells = (cell for _, row in self.sample for cell in ([] if at is None else row[at : at + 1]))
+        return at if any(map(_LINK.fullmatch, cells)) else None
+
+
+def _file_batches(
+    path: Path | str, reading: Reading, layout: BitLayout, chosen: BitLayout | None
+) -> Iterator[tuple[Sequence[int], BitLayout]]:
+    from snowflaked.sets.portable import is_roaring
+
+    (column,) = reading.columns_for(1)
+    with open_source(path) as source:
+        if is_roaring(source):
+            yield from ((ids, layout) for ids in reading.roaring_batches(source))
+            return
+        reader = _LinkOrIdReader(source, Options(column, reading.encoding, reading.sheet))
+        if (at := reader.column_of_links()) is None:
+            # Rows that scroll past are progress enough.
+            for batch in reading.read(reader, source, progress=not sys.stdout.isatty()):
+                yield batch.ids, layout
+            return
+        count = 0
+        for number, (cell,) in reader.rows([at]):
+            try:
+                if not is_null(cell):
+                    count += 1
+                    yield _id_or_link(cell, layout, chosen)
+            except (UserError, InvalidRequest) as error:
+                raise reader.error(number, error) from None
+        reader.say_read(count, "link", at)
+        print_notes(reader)
 
 
 @click.command()

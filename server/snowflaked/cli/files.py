@@ -39,15 +39,21 @@ class Reading:
 
     def batches(self, path: Path | str, *, progress: bool = True) -> Iterator["array[int]"]:
         """The IDs, 0 to 2**63 - 1, of a text or Roaring file or of `-`, in file order and with repeats."""
-        from snowflaked.sets.algebra import values
-        from snowflaked.sets.portable import is_roaring, read_roaring
+        from snowflaked.sets.portable import is_roaring
 
         (column,) = self.columns_for(1)
         with open_source(path) as source:
-            if not is_roaring(source):
+            if is_roaring(source):
+                yield from self.roaring_batches(source)
+            else:
                 yield from (batch.ids for batch in self.text_batches(source, column, progress=progress))
-                return
-            bitmap, _, _ = read_roaring(source)
+
+    def roaring_batches(self, source: Source) -> Iterator["array[int]"]:
+        """The IDs of a Roaring file."""
+        from snowflaked.sets.algebra import values
+        from snowflaked.sets.portable import read_roaring
+
+        bitmap, _, _ = read_roaring(source)
         if bitmap and bitmap.max() > MAX_ID:
             raise UserError(f"{source.name} holds {bitmap.max()}, which is over {MAX_ID}, the greatest ID.")
         yield from values(bitmap)
@@ -63,6 +69,12 @@ class Reading:
     ) -> Iterator[Batch]:
         """The IDs of a file that is not Roaring, with a progress line, and then its notes."""
         reader = IdReader(source, Options(column, self.encoding, self.sheet))
+        yield from self.read(reader, source, as_set=as_set, progress=progress)
+
+    def read(
+        self, reader: IdReader, source: Source, *, as_set: bool = False, progress: bool = True
+    ) -> Iterator[Batch]:
+        """As `text_batches`, from a reader that is already open."""
         count = 0
         with show_progress(f"Reading {source.name}", enabled=progress) as show:
             for batch in reader.batches(as_set=as_set):

@@ -27,6 +27,11 @@ _OTHER_FORMATS = {
     rb"BZh[1-9]1AY&SY": "compressed with bzip2. Pipe it in from bzcat",
     rb"\x04\x22\x4d\x18": "compressed with LZ4. Pipe it in from lz4cat",
 }
+# A formula's cell with no value. One whose result is empty text has the type `str` and an empty value.
+_UNSAVED = re.compile(
+    rb'<c( r="\w+")?(?![^<>]* t="str"[^<>]*><f[^<>]*>[^<>]*(?:</f>)?<v)[^<>]*>'
+    rb"<f[^<>]*>[^<>]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>"
+)
 
 
 def refuse_other_formats(source: Source) -> None:
@@ -55,7 +60,7 @@ def sheet_rows(source: Source, sheet: str | None) -> Iterator[tuple[int, list[st
 
 
 def _with_errors_as_text(source: Source) -> io.BytesIO:
-    """Copies an .xlsx file with cells such as #N/A marked as text. calamine would read them as empty."""
+    """Copies an .xlsx file with errors and unsaved formulas as text. calamine would read them as empty."""
     book, file = zipfile.ZipFile(io.BytesIO(source.read_whole())), io.BytesIO()
     if "xl/workbook.xml" not in book.namelist():
         raise UserError(f"{source.name} is a zip archive, not .xlsx. Unpack it, or save it as .xlsx or CSV.")
@@ -63,7 +68,8 @@ def _with_errors_as_text(source: Source) -> io.BytesIO:
         raise UserError(f"{source.name} unzips to over 1 GiB, the limit. Save the sheet as CSV.")
     with zipfile.ZipFile(file, "w") as copy:
         for name in set(book.namelist()):
-            copy.writestr(name, re.sub(rb""" t=["']e["'](?=[^<>]{0,200}>)""", b' t="str"', book.read(name)))
+            data = _UNSAVED.sub(rb'<c\1 t="str"><v>#UNSAVED!</v></c>', book.read(name))
+            copy.writestr(name, re.sub(rb""" t=["']e["'](?=[^<>]{0,200}>)""", b' t="str"', data))
     return io.BytesIO(file.getvalue())
 
 

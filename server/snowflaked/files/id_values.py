@@ -27,6 +27,7 @@ _REASONS: dict[str | re.Pattern[str], str] = {
     _GROUPED: "has thousands separators, or is several numbers. Write digits alone, or give --column.",
     r"(?!\d+,\d\d?$)\d+([ ,;]+\d+)+": "is several numbers. Put one ID on each line, or save them as CSV.",
     _RANGE: "is a range, which only the set commands take. List the IDs one by one.",
+    r"#UNSAVED!": "is a formula with no saved value. Open the workbook in a spreadsheet, and save it.",
     r"-[0-9]+": "is negative, and no ID is. Remove it.",
     r"(?s).*": "is not an ID, which is a whole number in the digits 0 to 9. Fix it or remove it.",
 }

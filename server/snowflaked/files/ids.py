@@ -12,7 +12,7 @@ from snowflaked.files.text import shown
 _ID_NAME = re.compile(r"(?i:(?:^|[\W_])ids?|(?:user|order|tweet|^u)id|snowflake)(?:_str)?$|[a-z](?:Id|ID)s?$")
 _ID_PARTS = ("datacenter_id", "worker_id", "machine_id", "shard_id")  # beside `id` in our own output
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?\b.*|\d\d?([-/.])\d\d?\2\d{4}\b.*|\d{4}-\d\d-\d\dT.*")
-_DAMAGED = re.compile(r"^(#[A-Z/0]+[!?]?|#{4,}|\W*+\d\S*)$|\d{16}")
+_DAMAGED = re.compile(r"^(#[A-Z/0]+[!?]?|#{4,}|\W*+\d\S*|\d+\s+[^\w\s].*)$|\d{16}")
 _NUMBER_FIELD = re.compile(f"""(?:^|[{SEPARATORS}])[ "'=]*+[0-9]++[ "']*+(?:[{SEPARATORS}]|$)""")
 _LONG_DIGITS = re.compile(r"(?i)(?<![0-9a-f.])[0-9]{15,20}(?![0-9a-f])")
 
@@ -30,8 +30,8 @@ class IdReader(Table):
 
     def batches(self, *, as_set: bool = False) -> Iterator[Batch]:
         """Streams the IDs. `as_set` allows ranges and any unsigned 64-bit value."""
-        rounding, empty = RoundingWatch(), True
-        for numbers, cells in self.column(self._choose()):
+        rounding, count, (at, plain) = RoundingWatch(), 0, self._choose()
+        for numbers, cells in self.column(at):
             batch = Batch(as_set)
             try:
                 batch.add_all(cells)
@@ -40,14 +40,16 @@ class IdReader(Table):
             self.nulls += batch.nulls
             rounding.see(batch.ids)
             if batch.ids or batch.ranges:
-                empty = False
+                count += len(batch.ids) + len(batch.ranges)
                 yield batch
-        if empty and not self.blank:
+        if not count and not self.blank:
             header = f", only the header {shown(' '.join(self.header))}" if self.header else ""
             raise UserError(f"{self.name} holds no IDs{header}. Check it. For no IDs, give an empty file.")
+        if not plain:
+            self.say_read(count, "value", at)
         if self.nulls:
             self.notes.append(f"skipped {self.nulls:,} NULL{'s' * (self.nulls > 1)}.")
-        if warning := "it is empty." if empty else rounding.warning():
+        if warning := rounding.warning() if count else "it is empty.":
             self.warnings.append(warning)
 
     def dialect(self, lines: list[str]) -> CsvFormat:
@@ -79,7 +81,7 @@ class IdReader(Table):
             return above[-1] if first is not None and first <= MAX_TITLE_ROWS else above[0]
         return max(above, key=filled.__getitem__, default=None)
 
-    def _choose(self) -> int:
+    def _choose(self) -> tuple[int, bool]:
         if not self.header and self.width > 1:  # rows of one field at the top are a title
             start = next((i for i, (_, row) in enumerate(self.sample) if row[1:] or is_number(row[0])), 0)
             self.titles, self.sample = self.sample[:start], self.sample[start:]
@@ -99,12 +101,12 @@ class IdReader(Table):
                     raise BadValue(cell, "is above the first row. Remove it, or move it below the header.")
                 except BadValue as error:
                     raise self.error(number, error) from None
+            if re.match(r"\d+\s", cell) and not excused:
+                self.warnings.append(f"line {number}, {shown(cell)}, is not read. If it is an ID, fix it.")
         ends = [] if self.header else [row for _, row in self.sample[:1] + self.sample[-1:]]
         if ends and ends[0] == ["0"] and is_long(ends[1][0]):
             self.warnings.append("the first value, 0, may be the header that pandas gives an unnamed column.")
-        if not plain:
-            self.notes.append(f"reading column {self.label(at)}.")
-        return at
+        return at, plain
 
     def _find_column(self) -> tuple[int, bool]:
         """The column of IDs, and whether it is too plain a choice to mention."""

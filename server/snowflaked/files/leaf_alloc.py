@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from snowflaked.base.errors import UserError
 from snowflaked.files.id_values import unwrap
-from snowflaked.files.names import check_value
+from snowflaked.files.names import doubt
 from snowflaked.files.table import MAX_TITLE_ROWS, Table, fold
 from snowflaked.files.text import shown
 
@@ -67,9 +67,6 @@ def _heading(cell: str) -> str:
 
 
 def _name(cell: str) -> str:
-    try:
-        return check_value(unwrap(cell), in_column=True)
-    except ValueError:
-        raise ValueError(
-            f"the biz_tag {shown(cell)} is missing, or a spreadsheet changed it. Fix it."
-        ) from None
+    if doubt(unwrap(cell), in_column=True):
+        raise ValueError(f"the biz_tag {shown(cell)} is missing, or a spreadsheet changed it. Fix it.")
+    return unwrap(cell)

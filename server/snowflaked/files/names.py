@@ -1,4 +1,4 @@
-"""What nodes and keys share: any text could be one, so text that looks like something else is refused."""
+"""What nodes and keys share: any text could be one, so a mistake can be told only by its looks."""
 
 import re
 
@@ -10,31 +10,34 @@ RAW = "Or give --raw to take it literally."
 
 _DAMAGE = {
     r"-?[0-9]+(\.0+|[.,][0-9]+[eE][-+]?[0-9]+|[eE]\+[0-9]+)": "looks rounded to a float. Export it as text.",
+    r"#UNSAVED!": "is a formula with no saved value. Open the workbook in a spreadsheet, and save it.",
     r"NULL|\\N|NaN|<NA>|#(N/A|[A-Z/0]+[!?])": "is a missing value. Fill it in or remove it.",
     r".*\x1b\[[\d;]*m.*": "holds the control characters of terminal colours. Remove them.",
 }
 _DAMAGED = re.compile("|".join(_DAMAGE))
 _SYNTAX = re.compile(
     r"[-=+|,\u2500-\u257f ]{3,}|[\[\]{}(),·… ]+|\|.*\||.*│.*"  # borders and brackets
-    r"|([-*•]|\d+[.)]|INSERT INTO) .*|[\[{(] *['\"].*|\w+ *[:=] *[\[(].*|</?[?!\w].*>"  # lists, code and XML
+    r"|([-*•]|\d+[.)]|INSERT INTO) .*|[\[{(] *['\"].*|\w+ *[:=] +[\[(].*|</?[?!\w].*>"  # lists, code and XML
     r"|'.*',?|\".*\",|\"[^\\]*+\\.*\""  # quotes that may not be CSV's
 )
 _HEADING = re.compile(
     r"(.*[ _])?(key|name|node|server|host|address|addr|ip|endpoint|instance|member|backend|shard|url|e?mail"
     r"|pool|cache|user|value|column|uuid|sku|username|hostname)(e?s)?:?"
 )
-_WORDS = re.compile(r"[^\W\d]+( [^\W\d]+)*:?")
 
 
-def check_value(value: str, *, in_column: bool = False) -> str:
-    """Raises ValueError for a damaged value. One that is `in_column` of a table cannot be another syntax."""
+def doubt(value: str, *, in_column: bool = False) -> str | None:
+    """Why the value looks like a mistake, if it does. One `in_column` of a table cannot be another syntax."""
     if _DAMAGED.fullmatch(value):
-        problem = next(problem for form, problem in _DAMAGE.items() if re.fullmatch(form, value))
-    elif not in_column and _SYNTAX.fullmatch(value):
-        problem = "looks like a table's border or another tool's syntax. Put one bare value on each line."
-    else:  # a spreadsheet keeps text from becoming a number as ="007"
-        return value[2:-1] if value.startswith('="') and value.endswith('"') else value
-    raise ValueError(f"{shown(value)} {problem} {RAW}")
+        return next(f"{shown(value)} {why}" for form, why in _DAMAGE.items() if re.fullmatch(form, value))
+    if not in_column and _SYNTAX.fullmatch(value):
+        return f"{shown(value)} looks like another tool's syntax. Put one bare value on each line."
+    return None
+
+
+def bare(value: str) -> str:
+    """The text of a cell that a spreadsheet kept from becoming a number, as ="007"."""
+    return value[2:-1] if value.startswith('="') and value.endswith('"') else value
 
 
 class NameTable(Table):
@@ -65,13 +68,15 @@ class NameTable(Table):
         return sorted({at for _, row in self.sample for at, cell in enumerate(row) if cell}) or [0]
 
     def check_first_row(self, at: int) -> None:
-        """Refuses a first row that is unlike the rest in the way that a header is."""
-        cells = [row[at] for _, row in self.sample if at < len(row) and row[at]]
-        if self.header or self.typed or self.options.raw or len(cells) < 2 or cells[0] == "localhost":
+        """Warns of a first value that may be a header. In a CSV file, where one is likely, it refuses it."""
+        first, *rest = [row[at] for _, row in self.sample if at < len(row) and row[at]] or [""]
+        if self.header or self.typed or self.options.raw or not rest or not re.fullmatch(r"[\w -]+:?", first):
             return
-        named = [is_id_name(cell) or bool(_HEADING.fullmatch(cell[:80].lower())) for cell in cells[:2]]
-        unlike = _WORDS.fullmatch(cells[0]) and not any(map(_WORDS.fullmatch, cells[1:]))
-        numbered = cells[0] == "0" and not cells[1].isdigit()  # by pandas
-        if (named == [True, False] or unlike or numbered) and not _SYNTAX.fullmatch(cells[1][:300]):
-            problem = f"{shown(cells[0])} may be a header. If so, remove it, or name it with --column."
-            raise self.error(self.sample[0][0], f"{problem} {RAW}")
+        named = [is_id_name(cell) or bool(_HEADING.fullmatch(cell[:80].lower())) for cell in (first, rest[0])]
+        heading = named == [True, False] and first not in rest[0]
+        problem = f"{shown(first)} may be a header. If so, remove it, or name it with --column."
+        if heading and self.is_csv and not self.options.column:
+            raise self.error(self.sample[0][0], f"{problem} If not, give --column {at + 1}.")
+        unlike = not re.search(r"\d", first) and all(re.search(r"[\W\d]", cell) for cell in rest)
+        if heading or unlike or (first == "0" and not rest[0].isdigit()):  # pandas heads a column 0
+            self.warnings.append(f"line {self.sample[0][0]} is read as a value, but {problem}")

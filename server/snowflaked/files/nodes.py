@@ -9,10 +9,12 @@ from typing import Any
 from snowflaked.base.errors import UserError
 from snowflaked.files.delimited import CsvFormat
 from snowflaked.files.id_values import is_null
-from snowflaked.files.names import RAW, NameTable, check_value
+from snowflaked.files.names import RAW, NameTable, bare, doubt
 from snowflaked.files.text import shown
 
-_NAME_HEADINGS = ("node", "node name", "name", "server", "address", "host", "hostname", "ip")
+_HOST_HEADINGS = ("address", "host", "hostname", "ip")
+_NAME_HEADINGS = ("node", "node name", "name", "server", *_HOST_HEADINGS)
+_USUAL_PORTS = {"80", "443", "3306", "5432", "6379", "8080", "8443", "9200", "11211", "27017"}
 # As a spreadsheet may show it. Three zeros are left out, since 1.000 is a thousand in much of the world.
 _WEIGHT = re.compile(r"([+-]?[0-9]{1,18})(?:[.,]0{1,2})?")
 _NO_HEADER = "Put one node on each line, as NAME,WEIGHT, or head the columns `name` and `weight`."
@@ -38,15 +40,22 @@ def parse_node(text: str) -> tuple[str, int]:
     return name, _weight(name, *weight)
 
 
-def parse_new_node(text: str, *, headed: bool = False) -> tuple[str, int]:
+def parse_new_node(text: str, *, spaces: bool = False) -> tuple[str, int]:
     """As `parse_node`, for a node that may be new, so a mistake must not become its name."""
-    name, weight = parse_node(check_value(text))
-    # A space is part of the name under a header, or in two words before a weight.
-    spaced = re.fullmatch(r"([^:.=]|\. )++(=[^=]*)?" if headed else r"\w+ (?!weight)\w+ ?=[^=]*", text)
+    name, weight = parse_node(_checked(text))
+    # Spaces are part of a name of words. Unless `spaces` allows more, that is two words before a weight.
+    words = r"(?!.* weight=)([^:.=]|\. )++(=[^=]*)?" if spaces else r"\w+ (?!weight)\w+ ?=[^=]*"
+    spaced = re.fullmatch(words, text)
     for pattern, problem in _DOUBTS.items():
         if re.fullmatch(pattern, name[:300].replace(" ", "_") if spaced else name[:300]):
             raise ValueError(f"{shown(name)} {problem} {RAW}")
     return name, weight
+
+
+def _checked(value: str) -> str:
+    if problem := doubt(value):
+        raise ValueError(f"{problem} {RAW}")
+    return bare(value)
 
 
 def _weight(name: str, weight: str = "1") -> int:
@@ -80,6 +89,11 @@ class NodeReader(NameTable):
             weights[name] = weight
         if not weights:
             raise UserError(f"{self.name} names no node. Put one on each line, as NAME or NAME,WEIGHT.")
+        if self.header or self.width > 1:
+            others = (f", {what}s from {self.label(at)}" for what, at in columns.items() if what != "name")
+            self.say_read(len(weights), "node", columns["name"], "".join(others))
+        elif spaced := next((name for name in weights if " " in name and not self.options.raw), None):
+            self.warnings.append(f"each line is read as one node, even {shown(spaced)}.")
         return weights
 
     def clean(self, line: str) -> str:
@@ -125,6 +139,8 @@ class NodeReader(NameTable):
             used, self.width = used if name is None else [name], max(self.width, used[-1] + 1)
             if len(used) == 1:
                 self.check_first_row(used[0])
+            else:
+                self._check_not_ports(*used)
             return dict(zip(("name", "weight"), used, strict=False))
         for number, title in self.titles:
             if re.fullmatch(r"\S*[\d=]\S*|.*\n[\d.,]+", "\n".join(filter(None, title))):
@@ -141,25 +157,40 @@ class NodeReader(NameTable):
             if doubtful or not (known or len(others) == 1) or headings.count("weight") > 1:
                 raise self.which("no column of names is plain. The columns are")
             name = (known or others)[0]
+        if headings[name] not in _HOST_HEADINGS and any(headings[at] in _HOST_HEADINGS for at in others):
+            others += [found.pop("port")] if "port" in found else []  # it is the host's, and not the name's
         if ignored := ", ".join(self.label(at) for at in others if at != name):
-            weighs = ", and with no column `weight` each weighs 1" * ("weight" not in found)
-            self.warnings.append(f"names are column {self.label(name)}{weighs}. Not used: {ignored:.200}.")
-        elif name not in known and not self.options.column:
-            self.notes.append(f"reading column {self.label(name)}.")
+            weighs = " With no column `weight`, each node weighs 1." * ("weight" not in found)
+            self.warnings.append(f"these columns are not used: {ignored:.200}.{weighs}")
         return {"name": name, **found}
+
+    def _check_not_ports(self, name: int, weight: int) -> None:
+        numbers = {"".join(row[weight:]) * (":" not in "".join(row[: name + 1])) for _, row in self.sample}
+        if all(number in _USUAL_PORTS or re.fullmatch(r"\d{4,5}", number) for number in numbers):
+            problem = f"column {weight + 1} may hold ports. Add the header `host,port` or `name,weight`."
+            if numbers & _USUAL_PORTS:
+                raise self.error(self.sample[0][0], problem)
+            self.warnings.append(f"it is read as weights, but {problem}")
 
     def _node(self, name: str, weight: str | None = None, port: str = "") -> tuple[str, int]:
         if weight and not self.header and not any(map(str.isdigit, weight)):
             raise ValueError(_NO_HEADER)
-        suffix = "" if is_null(port) else f":{check_value(port)}"
+        suffix = "" if is_null(port) else f":{_checked(port)}"
+        if suffix and re.fullmatch(r"(\w+://)?(\[.*\]|[^:]*):\d+", name):
+            if not name.endswith(suffix):
+                raise ValueError(f"{shown(name)} has a port, and the column of ports has another. Fix one.")
+            suffix = ""
         weight = "1" if self.header and weight is not None and is_null(weight) else weight
         if self.options.raw or (self.typed and weight and name != "NULL"):
             return name + suffix, _weight(name, weight or "1")
+        if name and is_null(name) and name.lower() != "na":  # which may be North America
+            raise ValueError(f"{name!r} is a missing value. Remove it, or if it is a name, write {name}=1.")
         if name.lower() in ("total", "sum", "grand total"):
             raise ValueError(f"{name!r} looks like a sum. Remove the row, or give that node as an argument.")
         if re.search(r"[\0-\x1f\x7f-\x9f\u200b\ufeff]", name):
             raise ValueError(f"The name {name!r:.80} holds a control character. Remove it.")
         if weight and ("=" not in name or " " not in name):
-            return check_value(name) + suffix, _weight(name, weight)
-        name, number = parse_new_node(name, headed=self.typed or bool(self.header))
+            return _checked(name) + suffix, _weight(name, weight)
+        words = len(self.sample) > 1 and re.fullmatch(r"(?!\S+ +\d+$)[\w -]+(=.*)?", name)
+        name, number = parse_new_node(name, spaces=bool(self.typed or self.header or words))
         return name + suffix, number

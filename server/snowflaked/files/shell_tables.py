@@ -13,12 +13,14 @@ from snowflaked.files.text import Text
 RULE = re.compile(r"(?=.*[-=─═━]{3})[-=+|: \u2500-\u257f]+|[|+](?: ?:?-+:? ?[|+])+")
 # What a shell prints that is not a row: a rule, a count of rows in any language, a prompt.
 REMARK = re.compile(
-    rf"{RULE.pattern}|\(\d+ [^\d()]+\)|\d+ rows? (in set|selected)\b.*|Empty set\b.*|Time: [\d.,]+ ms.*|\\\."
-    r"|(mysql|sqlite|MariaDB \[.*\])>.*|[a-zA-Z_]\w*(=[*!]?[#>]( .*)?|-[*!]?[#>] .*)|```\w*"
+    rf"{RULE.pattern}|\(\d+ [^\d()]+\)|(\d+|no) rows? (in set|selected)\b.*|Empty set\b.*|Time: [\d.,]+ ms.*"
+    r"|\\\.|(mysql|sqlite|SQL|MariaDB \[.*\])>.*|[a-zA-Z_]\w*(=[*!]?[#>]( .*)?|-[*!]?[#>] .*)|```\w*"
     r"|(?=│.* (varchar|u?int\d+) )│( +[a-z][\w (),\[\]]*│)+|│ +\d+ rows( +\d+ columns)? +│"  # DuckDB's types
 )
+COMMAND_TAG = re.compile(r"(INSERT \d+|UPDATE|DELETE|MERGE) \d+|BEGIN|COMMIT|ROLLBACK")  # psql's
 _JOINT = re.compile(r"[+|┌┬┐├┼┤╭╮]")
 _EXPANDED = re.compile(r"\W{0,3}\[ RECORD 1 \].*|\*{3,} 1\. row \*{3,}")
+_POLARS = re.compile(r"shape: \([\d_]+,[ \d_]*\)|│ --- .*")
 
 
 @dataclass(frozen=True)
@@ -47,7 +49,7 @@ class DrawnTable:
         for line in lines:
             number, last = text.number - 1, (row := line[:-1].replace("│", "|"))
             blank = not row or (row.isspace() and (self.joints or self.boxed))  # else it is psql's NULL
-            if blank or REMARK.fullmatch(line.strip()):
+            if blank or REMARK.fullmatch(line.strip()) or COMMAND_TAG.fullmatch(row):  # a value is padded
                 continue
             # At a line end in a value, mysql breaks the row. psql goes on in otherwise blank rows.
             broken = self.boxed and row.lstrip().startswith("|") and not row.rstrip().endswith("|")
@@ -91,6 +93,8 @@ def find_table(text: Text, lines: Sequence[str]) -> tuple[DrawnTable | None, int
         number, above, below = text.number + index, lines[index], lines[index + 2 :]
         if _EXPANDED.fullmatch(line):
             raise text.error(number, "this is expanded output. Run the query again without \\x or \\G.")
+        if _POLARS.fullmatch(line):
+            raise text.error(number, "this is polars' display, which leaves values out. Use write_csv.")
         if not RULE.fullmatch(line):
             continue
         joints = tuple(joint.start() for joint in _JOINT.finditer(line))

@@ -17,7 +17,7 @@ from snowflaked.files import binary
 from snowflaked.files.delimited import SEPARATORS, CsvFormat, Row, sniff
 from snowflaked.files.id_values import is_number, unwrap
 from snowflaked.files.records import JSON_START, NULL, json_records, paths, walk
-from snowflaked.files.shell_tables import REMARK, DrawnTable, find_table
+from snowflaked.files.shell_tables import COMMAND_TAG, REMARK, DrawnTable, find_table
 from snowflaked.files.source import Source
 from snowflaked.files.text import Text, shown
 
@@ -47,6 +47,7 @@ class Table:
 
     def __init__(self, source: Source, options: Options) -> None:
         self.name, self.options, self._unit = source.name, options, "row"
+        self.is_csv = bool(re.search(r"(?i)\.[ct]sv(\.gz)?$", source.name))
         self.notes: list[str] = []  # what was assumed
         self.warnings: list[str] = []  # what looks wrong
         self.header: list[str] | None = None
@@ -99,6 +100,15 @@ class Table:
         """A column, as messages name it."""
         name = "".join((self.header or [])[at : at + 1])
         return f"{at + 1} ({shown(name)})" if name else str(at + 1)
+
+    def say_read(self, count: int, noun: str, at: int, more: str = "") -> None:
+        """Notes the count, the form and the column."""
+        form = (
+            "delimited text" if isinstance(self.form, CsvFormat) else "records" if self.typed else "a table"
+        )
+        where = f"column {self.label(at)} of {form}" if self.header or self.width > 1 else "a list"
+        skipped = f" Skipped {self.skipped:,} comment, footer or header line(s)." * bool(self.skipped)
+        self.notes.append(f"read {count:,} {noun}{'s' * (count != 1)} from {where}{more}.{skipped}")
 
     def which(self, problem: str, among: Sequence[int] = (), advice: str = "") -> UserError:
         """An error that lists some columns, or all, for the user to choose from."""
@@ -163,7 +173,8 @@ class Table:
     def _is_remark(self, row: list[str]) -> bool:
         if self.options.raw or (isinstance(self.form, DrawnTable) and len(row) > len(self.form.joints)):
             return False
-        return not row[0].isalnum() and bool(self.comment.fullmatch(row[0]) or REMARK.fullmatch(row[0][:999]))
+        forms = () if row[0].isalnum() else (self.comment, REMARK, COMMAND_TAG)
+        return any(form.fullmatch(row[0][:999]) for form in forms)
 
     def _open_text(self, text: Text) -> None:
         if (self.options.raw and not self.options.column) or not text.skip_blank_lines():

@@ -6,11 +6,15 @@ import re
 from snowflaked_client.errors import InvalidRequest
 
 _ID = r"([0-9]{1,20})"
+# With the mirrors that chat programs use for previews, and Nitter's, which keep the path and the ID.
+_X = r"(?:[\w.-]*(?:twitter|twittpr|nitter|xcancel|fixupx|fixvx)[\w.-]*|(?:\w+\.)?x\.com)"
 _POSTS = {
-    "twitter": rf"(?:\w+\.)?(?:twitter|x)\.com/(?:#!/)?(?:i/web|\w+)/status(?:es)?/{_ID}(?:/[\w/]+)?",
-    "discord": rf"(?:\w+\.)?discord(?:app)?\.com/channels/(?:@me|[0-9]+)/[0-9]+/{_ID}",
+    "twitter": rf"{_X}/(?:#!/)?(?:i/web|\w+)/status(?:es)?/{_ID}(?:/[\w/]+)?",
+    # The last number is a message's, or else a thread's or a channel's.
+    "discord": r"(?:\w+\.)?discord(?:app)?\.com/channels/(?:@me|[0-9]+)/(?:[0-9]+/(?:threads/(?:[0-9]+/)?)?)?"
+    + _ID,
     # The code of a private post has 28 more characters. A code under /share/ is a redirect, not an ID.
-    "instagram": r"(?:\w+\.)?instagram\.com/(?!share/)(?:[\w.]+/)?(?:p|reels?|tv)/(?!audio/)"
+    "instagram": r"[\w.]*instagram\w*\.com/(?!share/)(?:[\w.]+/)?(?:p|reels?|tv)/(?!audio/)"
     r"([\w-]{1,11})(?:[\w-]{28})?(?:/embed)?",
     # Mastodon runs on any host, so only the path identifies it.
     "mastodon": rf"[\w.:-]+/(?:(?:deck/|web/)?@[\w.@-]+|(?:(?:ap/)?users/[\w.-]+|web)/statuses)/{_ID}"
