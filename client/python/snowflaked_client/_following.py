@@ -4,7 +4,7 @@ import inspect
 import logging
 from collections.abc import Callable, Iterable
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from snowflaked_client._api.arguments import integer, several, utf8
 from snowflaked_client._api.calls import Call
@@ -13,12 +13,24 @@ from snowflaked_client._io.process_mark import NOWHERE
 from snowflaked_client.errors import InvalidRequest, ProtocolError
 
 if TYPE_CHECKING:
-    from snowflaked_client._base import BaseClient
+    from snowflaked_client._api.settings import Settings
     from snowflaked_client._io.polling import Poller
 
 TRUST_S = 5.0  # how long a confirmed copy outranks an older one
 
 _log = logging.getLogger("snowflaked_client")
+
+
+class _Owner(Protocol):
+    """What a ring needs of its client."""
+
+    _settings: "Settings"
+
+    def _follow(self, ring: "FollowedRing") -> "FollowedRing": ...
+
+    def _resume(self, ring: "FollowedRing") -> None: ...
+
+    def _unfollow(self, ring: "FollowedRing") -> None: ...
 
 
 class FollowedRing:
@@ -34,7 +46,7 @@ class FollowedRing:
 
     def _start(
         self,
-        client: "BaseClient[Any]",
+        client: _Owner,
         name: str,
         first: RingCopy,
         on_change: "Callable[[FollowedRing], object] | None",
