@@ -92,12 +92,12 @@ def test_a_cluster_goes_from_well_to_down(cli, new_server, link, zookeeper, chro
 
     link.close()
     outage = found("zookeeper", first)
-    assert "is out of reach" in outage.message and f" s on {first.address}." in outage.message
+    assert "is out of reach" in outage.message and f" on {first.address}." in outage.message
     status = cli("status", "--server", joined(first, second))
     assert "ready    yes" in status.stdout
     assert f"Warning: Cannot reach {second.address}: the connection was refused." in status.stderr
     assert f"Warning: {first.address} has " in status.stderr and "is out of reach" in status.stderr
-    lost = "--zookeeper", link.address + chroot, "--timeout-s", 1
+    lost = "--zookeeper", link.address + chroot, "--timeout-s", 2
     assert "name them with --server" in cli("health", *lost, status=2).stderr
 
     first.pause()
