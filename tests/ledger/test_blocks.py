@@ -57,6 +57,7 @@ def test_a_block_covers_from_the_start_to_its_last_id(runs, lows, step_runs, mon
     monkeypatch.setattr(buffer_module, "_STEP_RUNS", step_runs)
     made, total = finish(buffer_of(*runs).pack())
     assert contents(made) == (0, max(map(max, lows.values())), lows)
+    assert made.bitmaps == block(0, 0, **lows).bitmaps  # byte for byte, as other readers need them
     assert total == sum(map(len, lows.values())) and decode(encode(made)) == made
 
 
@@ -98,9 +99,9 @@ def merger_of(*blocks, max_bytes=1 << 20):
 
 def test_blocks_with_a_gap_between_them_are_not_merged():
     """The merged block would say of the gap that nothing was issued in it."""
-    merger = merger_of(block(0, 4, a=[4]), block(5, 9, a=[9], b=[6]))
+    merger = merger_of(block(0, 4, b=[1], a=[4]), block(5, 9, a=[9]))
     assert [first for first in range(12) if merger.takes(block(first, 20))] == [10]
-    assert contents(finish(merger.finish())) == (0, 9, {"a": [4, 9], "b": [6]})
+    assert contents(finish(merger.finish())) == (0, 9, {"a": [4, 9], "b": [1]})
     assert finish(merger_of(block(0, 4, a=[4])).finish()) is None
 
 
@@ -123,6 +124,10 @@ def test_each_merged_block_is_filled_to_its_bound(bound, monkeypatch):
         if at in (3, 6):
             finish(merger.finish())
         merger.add(following)
+
+
+def test_consecutive_ids_are_stored_as_a_run():
+    assert len(serialize(BitMap(list(range(1000)), optimize=False))) < 20
 
 
 def test_a_key_of_an_earlier_base_has_no_owner_whatever_its_low_half():
@@ -165,3 +170,8 @@ def test_a_page_is_filled_to_its_bound_but_is_never_empty(bound, each, monkeypat
 @pytest.mark.parametrize("data", [None, 7, b"", bytes(4), b"x" + encode(block(0, 1, a=[1]))[1:]])
 def test_a_damaged_row_is_no_block(data):
     assert decode(data) is None
+
+
+def test_a_query_selects_a_slot_by_both_its_parts():
+    slots = [Slot(1, 3), Slot(1, 4), Slot(2, 3)]
+    assert list(filter(pages.Query(datacenter_id=1, worker_id=3).selects, slots)) == [Slot(1, 3)]

@@ -7,6 +7,10 @@ import struct
 import pytest
 from pyroaring import BitMap
 
+from snowflaked.counters.journal import Journal
+from snowflaked.counters.keeper import Keeper
+from snowflaked.counters.keeper import LocalStore as CounterStore
+from snowflaked.counters.service import Counters
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout, Slot
@@ -16,6 +20,7 @@ from snowflaked.ledger.ledger import Ledger
 from snowflaked.limits.quota import Quota
 from snowflaked.limits.quotas import Quotas
 from snowflaked.rings.service import RingService
+from snowflaked.rpc.handlers.counters import CounterHandlers
 from snowflaked.rpc.handlers.ids import IdHandlers, check_count
 from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
@@ -239,3 +244,48 @@ def test_quotas_are_stored_listed_and_deleted(store, idl):
         await store.close()
 
     asyncio.run(story(QuotaHandlers(Quotas({"a": Quota(1)}, store), None)))
+
+
+@pytest.fixture
+def with_counter(store, idl, tmp_path):
+    """Runs `story(calls, quotas)`, once there is a counter `c`. The useragent `job` has ten numbers."""
+
+    async def live(story, quotas):
+        journal = Journal(tmp_path)
+        counters = Counters(Keeper(CounterStore(journal, lambda: T), journal, 0), lambda: 0)
+        calls = CounterHandlers(counters, quotas, lambda: True)
+        await calls.create_counter(idl.Counter("c"))
+        await story(calls, quotas)
+        await counters.stop()
+        journal.close()
+
+    quotas = {"job": Quota(1000, burst_s=0.01, max_wait_ms=5)}
+    return lambda story, quotas=quotas: asyncio.run(live(story, Quotas(quotas, store, clock=lambda: 5.0)))
+
+
+def test_a_counters_numbers_are_charged_to_the_quota_unless_the_call_fails(with_counter):
+    async def story(calls, quotas):
+        assert calls.take_now("job", "c", 10) == 0
+        await refused(NotFound, None, calls.get_counter_ids, "job", "other", 10)
+        await calls.get_counter_ids("job", "c", 8)
+        assert [calls.take_now("job", "c", count) for count in (1, 9)] == [9, 0]
+        await calls.get_counter_ids("job", "c", 5)
+        await refused(RateLimited, None, calls.get_counter_ids, "job", "c", 5)
+        assert calls.take_now("free", "c", 1) == 15
+
+    with_counter(story)
+
+
+def test_the_arguments_of_the_counter_calls_are_checked(with_counter, idl):
+    async def story(calls, _):
+        await refused(InvalidUserAgentError, None, calls.get_counter_ids, "no spaces", "c", 1)
+        await refused(InvalidRequest, "Ask for 1", calls.get_counter_ids, "a", "c", 0)
+        await refused(InvalidRequest, "name", calls.get_counter_ids, "a", "/", 1)
+        await refused(InvalidRequest, "name", calls.create_counter, idl.Counter())
+        for name in "ab":
+            await calls.create_counter(idl.Counter(name, start=7))
+        await calls.delete_counter("b")
+        assert [[it.name for it in calls.list_counters(after)] for after in ("", "a")] == [["a", "c"], ["c"]]
+        assert (await calls.get_counter("a")).next_value == 7
+
+    with_counter(story, {})
