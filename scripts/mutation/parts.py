@@ -43,7 +43,7 @@ PARTS = {
     ),
     "handlers": Part(
         _modules("snowflaked.rpc.handlers", "ids ledger rings quotas counters"),
-        ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/counters/test_fast_path.py"],
+        ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/rings/test_service.py"],
     ),
     "client": Part(
         _modules(

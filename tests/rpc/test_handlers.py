@@ -65,6 +65,13 @@ async def refused(kind, words, call, *arguments):
             await answer
 
 
+async def after_a_wait(call):
+    task = asyncio.ensure_future(call)
+    await asyncio.sleep(0)
+    assert not task.done()
+    return await task
+
+
 def test_the_arguments_of_the_calls_for_ids_are_checked(issuer, store):
     async def story(calls):
         assert (check_count(1), check_count(10_000), calls.decode_id(0).sequence) == (1, 10_000, 0)
@@ -91,7 +98,7 @@ def test_every_way_to_ids_is_charged_to_the_quota(issuer, store):
         assert (calls.get_id("job"), calls.take_now("job", 9)) == (FIRST, FIRST + 1)
         assert calls.take_now("job", 5) == calls.take_one_each(["job"]) == 0
         waits = [calls.get_id("job") for _ in range(4)]
-        assert await waits.pop() > FIRST + 9
+        assert await after_a_wait(waits.pop()) > FIRST + 9
         await refused(RateLimited, None, calls.get_ids, "job", 10)
         await asyncio.gather(*filter(inspect.isawaitable, waits))
 
@@ -174,6 +181,7 @@ def test_each_change_to_a_ring_is_made_and_checked(with_rings, idl):
         await refused(InvalidRequest, "No node was given", calls.change_ring, update, idl.Ring("r", []), 2)
         await refused(InvalidRequest, "'nodes' is missing", calls.put_ring, idl.Ring("r"))
         await refused(InvalidRequest, "name", calls.put_ring, idl.Ring(None, [node("a")]))
+        await refused(InvalidRequest, "name", calls.put_ring, idl.Ring("r", [node()]))
         await refused(InvalidRequest, "not an algorithm", calls.put_ring, idl.Ring("r", [node("a")], 99))
         for name, version, kind, words in [
             ("r", -1, InvalidRequest, "not a version"),
@@ -269,9 +277,29 @@ def test_a_counters_numbers_are_charged_to_the_quota_unless_the_call_fails(with_
         await refused(NotFound, None, calls.get_counter_ids, "job", "other", 10)
         await calls.get_counter_ids("job", "c", 8)
         assert [calls.take_now("job", "c", count) for count in (1, 9)] == [9, 0]
-        await calls.get_counter_ids("job", "c", 5)
+        await after_a_wait(calls.get_counter_ids("job", "c", 5))
         await refused(RateLimited, None, calls.get_counter_ids, "job", "c", 5)
-        assert calls.take_now("free", "c", 1) == 15
+        assert [calls.take_now(useragent, "c", 1) for useragent in ("job", "free")] == [0, 15]
+
+    with_counter(story)
+
+
+def test_counters_that_are_stopped_or_not_yet_read_are_unavailable_and_cost_nothing(with_counter):
+    async def story(calls, quotas):
+        await calls._counters.stop()
+        await refused(Unavailable, "stopping", calls.get_counter_ids, "job", "c", 10)
+        await refused(InvalidRequest, "name", calls.get_counter_ids, "job", "/", 1)
+        assert quotas.admit("job", 10)
+        await refused(Unavailable, "not yet read", CounterHandlers(None, quotas, lambda: False).list_counters)
+
+    with_counter(story)
+
+
+def test_a_counter_that_has_given_its_last_number_can_still_be_read(with_counter, idl):
+    async def story(calls, _):
+        await calls.create_counter(idl.Counter("last", start=2**63 - 1))
+        await calls.get_counter_ids("a", "last", 1)
+        assert (await calls.get_counter("last")).next_value == 2**63 - 1
 
     with_counter(story)
 
