@@ -9,6 +9,7 @@ from contextlib import closing
 import pytest
 
 from harness.processes import ROOT
+from manual.blocks import blocks_run_by
 from snowflaked_client import Client
 
 pytestmark = [pytest.mark.full, pytest.mark.timeout(900)]
@@ -47,6 +48,7 @@ func main() {
     must(0, func() error { %(json)s }())
     must(0, func() error { %(follow)s return nil }())
     %(fake)s
+    func() { %(short)s fmt.Println(must(id, err)) }()
 }
 """
 
@@ -84,6 +86,8 @@ def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
 
     first_use, *fragments = blocks("go")
     parts = dict(zip(["follow", "hooks", "errors", "insert", "json", "fake"], fragments, strict=True))
+    (short,) = blocks_run_by("README.md")
+    parts["short"] = short.replace("localhost:7609", server.address)
     with (
         Client(server.address, admin_token=TOKEN) as client,
         closing(sqlite3.connect(app / "orders.db")) as db,
@@ -106,5 +110,6 @@ def test_the_readme_works_in_an_empty_module(new_server, tmp_path):
         r"a:6379 <nil>",
         r"1000 <nil>",
         r"0 snowflaked: Unavailable: down",
+        r"\d{19}",
     ]
     assert re.fullmatch("\n".join(expected), output.strip()), output

@@ -17,7 +17,7 @@ from harness.certificates import Authority
 from harness.driver import REPLY_TIMEOUT_S, Driver, make
 from harness.processes import ROOT, wait_for
 from harness.relay import Relay
-from manual.blocks import read_blocks
+from manual.blocks import blocks_run_by, read_blocks
 from snowflaked_client import Client
 
 pytestmark = [pytest.mark.full, pytest.mark.timeout(900)]
@@ -126,6 +126,8 @@ def test_the_readme_works_in_an_empty_maven_project(server, stub, tmp_path):
     make("java")
     texts = [re.sub(r"\b[ab]:7609", server.address, block.text) for block in BLOCKS]
     dependency, first_use, *snippets, entity = texts
+    (short,) = blocks_run_by("README.md")
+    first_use += short.replace("localhost:7609", server.address).replace("}", "System.out.println(id); }")
     sources = tmp_path / "src/main/java"
     sources.mkdir(parents=True)
     (tmp_path / "pom.xml").write_text(POM.format(dependency=dependency))
@@ -135,7 +137,7 @@ def test_the_readme_works_in_an_empty_maven_project(server, stub, tmp_path):
     with Client(server.address, admin_token=server.admin_token) as python:
         python.create_counter("invoices")
     before = stub(server).get_id("test")
-    first_id, *printed = run("java", *SHORT_RUN, "-cp", class_path, "Readme", cwd=tmp_path)
+    first_id, second_id, *printed = run("java", *SHORT_RUN, "-cp", class_path, "Readme", cwd=tmp_path)
     assert printed == re.findall(r"// prints (.*)", "".join(snippets)) != []
 
     class_path = ":".join([class_path, ".", *JPA_AND_JSON])
@@ -144,7 +146,7 @@ def test_the_readme_works_in_an_empty_maven_project(server, stub, tmp_path):
     run("javac", *(f"-J{flag}" for flag in SHORT_RUN), "-cp", class_path, "Save.java", cwd=tmp_path)
     stored, sent = run("java", *SHORT_RUN, "-cp", class_path, "Save", cwd=tmp_path)
     assert json.loads(sent) == {"id": stored}
-    assert before < int(first_id) < int(stored) < stub(server).get_id("test")
+    assert before < int(first_id) < int(second_id) < int(stored) < stub(server).get_id("test")
 
 
 def test_pem_keys_are_read_in_the_older_forms_and_again_when_they_change(new_server, tmp_path):

@@ -8,6 +8,7 @@ import subprocess
 import pytest
 
 from harness.processes import ROOT
+from manual.blocks import blocks_run_by
 from snowflaked_client import Client
 
 PACKAGE = ROOT / "client" / "node"
@@ -82,7 +83,9 @@ def test_the_installed_package_works_from_each_kind_of_module_and_as_its_readme_
     first_id = (
         "new Client({ servers: 'localhost:7609', useragent: 'a' }).getId().then(String).then(console.log)"
     )
+    (short,) = blocks_run_by("README.md")
     programs = [
+        write("short.mjs", f"import {{ Client }} from 'snowflaked-client'; {short} console.log(String(id))"),
         write("plain.mjs", f"import {{ Client }} from 'snowflaked-client'; {first_id}"),
         write("plain.cjs", f"const {{ Client }} = require('snowflaked-client'); {first_id}"),
         "typed.mjs",
