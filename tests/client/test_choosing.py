@@ -58,3 +58,27 @@ def test_in_an_outage_one_call_each_half_second_tries_the_addresses_in_turn(serv
         except Unavailable as error:
             assert "all refused" in error.message
     assert tried == [(0.5, A), (1, B), (1.5, C), (2, A)]
+
+
+def test_a_new_list_keeps_what_is_known_and_only_a_new_address_ends_an_outage(servers):
+    first, servers.outage = servers.all[0], Outage("all refused", 0)
+    servers.replace({A: 3, B: None})
+    servers.replace({A: None, B: None})
+    assert servers.all[0] is first and first.datacenter_id == 3 and servers.outage
+    servers.replace({C: None})
+    assert not servers.outage
+
+
+def test_when_all_have_failed_the_least_avoided_is_asked(servers):
+    for server, silent in zip(servers.all, (True, False, True), strict=True):
+        server.failed(1, silent=silent)
+    assert chosen(servers, 1) == {B: 12}
+
+
+def test_another_datacenter_is_better_than_none():
+    assert chosen(Servers({A: 1, B: 2}, 3), 1) == {A: 6, B: 6}
+
+
+def test_a_client_does_not_stay_with_a_server_that_has_failed(servers):
+    (last := servers.all[0]).failed(1, silent=True)
+    assert servers.choose(servers.all, 1, last) is not last

@@ -8,6 +8,8 @@ import contextlib
 import logging
 import socket
 import ssl
+from collections import deque
+from concurrent.futures import Future
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -16,8 +18,9 @@ import pytest
 from snowflaked_client import Client, errors
 from snowflaked_client._api.calls import GET_TIMESTAMP
 from snowflaked_client._common.address import Address
-from snowflaked_client._failover import attempts, caller, discovery, failures, ids, pool, servers
+from snowflaked_client._failover import attempts, caller, clashes, discovery, failures, ids, pool, servers
 from snowflaked_client._failover.connection import Connection
+from snowflaked_client._failover.merging import Merger
 from snowflaked_client._failover.order import Order
 from snowflaked_client._failover.session import Session
 from snowflaked_client._fake_server import LAYOUT
@@ -59,7 +62,9 @@ class Link(Connection):
 
     async def call(self, call, until):
         assert self.state == "open"
-        if call.name != b"describe":
+        if call.name == b"describe":
+            self.world.described += 1
+        else:
             self.world.calls.append((round(self.world.now - START_S, 3), self.name, call.ids))
         try:
             return self.world.hosts[self.name].answer(call)
@@ -96,6 +101,7 @@ class World:
         self.now, self.calls, self.links, self.spawned, self.inside = START_S, [], [], [], 0
         self.hosts = {name: Host(name, number) for number, name in enumerate("abc")}
         self.a, self.b, self.c = self.hosts.values()
+        self.described = 0
 
     def start(self, names, timeout_s=5, **options):
         with Client(list(names), timeout_s=timeout_s, **options) as client:
@@ -142,6 +148,10 @@ class World:
     def try_enter(self):
         self.inside += 1
         return True
+
+    async def enter(self, until):
+        self.now = until
+        raise TimeoutError
 
     def leave(self):
         self.inside -= 1
@@ -399,18 +409,18 @@ def test_a_2010_server_is_asked_for_a_batch_once(world):
     ("same", "words"), [({"worker_id": 0, "datacenter_id": 0}, "slot 0-0"), ({"layout": None}, "in layout")]
 )
 def test_servers_that_clash_give_no_ids_until_one_is_put_right(world, same, words):
-    world.start("ab", prefetch=3)
+    world.start("ab", prefetch=3, prefetch_max_age_s=60)
     world.fetch(1)
     right, world.b.info = world.b.info, replace(world.b.info, **same)
     for wait_s in 0, 0, 1:
         world.now += wait_s
         assert words in world.fails(errors.ServerMismatch).message
-    assert world.session.ids.take() is None
+        assert world.session.ids.take() is None
     world.b.info = right
     world.now += 0.5
     world.fails(errors.ServerMismatch)
     world.now += 0.5
-    assert world.call() and world.call()
+    assert world.call() and world.call() and world.session.ids.take() == 101
 
 
 def test_a_server_that_became_ready_after_it_was_described_is_judged_before_its_id_is_used(world):
@@ -419,6 +429,18 @@ def test_a_server_that_became_ready_after_it_was_described_is_judged_before_its_
     world.b.info = replace(world.a.info, address="b:7609", ready=False)
     world.fails(errors.ServerMismatch)
     assert world.asked == "ab"
+
+
+def test_a_clash_is_found_behind_other_servers_and_ends_when_one_of_the_pair_leaves(world):
+    for leaving in "bc":
+        world.start("abc", retry=False)
+        world.c.info = replace(world.b.info, address="c:7609")
+        assert world.call() and world.call()
+        world.fails(errors.ServerMismatch)
+        world.servers.replace({Address(host, 7609): None for host in "abc" if host != leaving})
+        described = world.described
+        assert world.call() and world.call()
+        assert world.described == described + 3  # the one that stays, and then each connection again
 
 
 def test_a_server_that_took_over_the_slot_of_one_that_left_is_no_clash(world):
@@ -455,3 +477,106 @@ def test_discovery_reads_the_list_every_five_seconds_and_sooner_after_a_failure(
     assert reads == [1, 0, 1, 0, 1]
     world.session.close()
     assert "open" not in world.states
+
+
+def test_a_connection_is_checked_once_and_only_for_calls_that_take_ids(world):
+    world.start("ab", ordered=True)
+    world.call(GET_TIMESTAMP)
+    assert world.described == 0
+    world.call()
+    world.call()
+    assert world.described == 1
+
+
+def test_a_counters_numbers_are_not_held_to_the_order_of_ids(world):
+    world.start("a", ordered=True)
+    world.session.caller.order.saw(500)
+    assert world.call(world.settings.calls.get_counter_ids("orders", 1)) == 100
+
+
+def test_a_prefetched_id_counts_as_returned_once_it_is_taken(world):
+    world.start("a", ordered=True, prefetch=3)
+    world.fetch(1)
+    assert world.session.ids.take() == world.session.caller.order.highest == 101
+
+
+def test_with_no_prefetch_requests_overlap_and_ask_for_no_more_than_is_wanted(world):
+    world.start("a")
+    world.a.faults = [errors.InvalidRequest("Too many.", 5)]
+    assert [len(world.fetch(wanted)) for wanted in (9, 2)] == [5, 2] and world.counts == [9, 5, 2]
+    assert world.session.ids.max_requests == 4
+
+
+def test_with_no_server_a_call_waits_for_the_list_and_then_says_why_there_is_none(world):
+    world.start("a", timeout_s=0.025)
+    world.servers.replace({})
+    world.servers.problem = "None is registered."
+    assert "None is registered." in world.fails(errors.DeadlineExceeded).message
+    assert "None is registered." in world.session.caller.overdue().message
+    assert world.now == START_S + 0.025
+
+
+def test_a_call_that_no_server_will_answer_fails_at_once(world):
+    world.start("ab")
+    world.a.fault = world.b.fault = errors.ServerError("Broke.")
+    world.fails(errors.ServerError)
+    assert world.now == START_S
+
+
+def test_with_fail_fast_a_call_makes_one_probe_however_long_that_takes(world):
+    world.start("ab", fail_fast=True)
+    world.a.fault = world.b.fault = SILENT
+    for _ in range(2):
+        world.fails(errors.Unavailable)
+        world.now += 1
+    assert world.asked == "aba"
+
+
+def test_a_call_that_finds_no_free_connection_in_time_leaves_nothing_behind(world):
+    world.start("a")
+    world.try_enter = lambda: False
+    assert "timed out" in world.fails(errors.DeadlineExceeded).message and not world.calls
+
+
+def waiters(world, count, cancelled):
+    line = deque((Future(), world.now + 1 + at) for at in range(count))
+    line[cancelled][0].cancel()
+    return line, [waiter for waiter, _ in line if not waiter.done()]
+
+
+def test_merged_callers_get_their_ids_in_order_or_each_its_own_error_by_the_last_deadline(world):
+    world.start("a")
+    merger = Merger(world.session.caller, world.session.ids)
+    batch, waiting = waiters(world, 3, cancelled=1)
+    finish(merger._serve(batch))
+    assert [waiter.result(0) for waiter in waiting] == [100, 102]
+    world.a.fault = REFUSED
+    batch, waiting = waiters(world, 3, cancelled=1)
+    finish(merger._serve(batch))
+    one, other = (waiter.exception(0) for waiter in waiting)
+    assert type(one) is errors.DeadlineExceeded and one is not other and world.now == START_S + 3
+
+
+def test_the_line_is_served_from_the_stock_and_the_rest_make_the_next_request(world):
+    world.start("a", prefetch=3)
+    merger = Merger(world.session.caller, world.session.ids)
+    world.fetch(1)
+    unserved, first = waiters(world, 3, cancelled=0)
+    merger._line, later = waiters(world, 3, cancelled=1)
+    assert [waiter for waiter, _ in merger._next_batch(unserved)] == later
+    assert [waiter.result(0) for waiter in first] == [101, 102]
+    room = merger._room
+    assert merger._next_batch(None) is None and merger._room == room + 1
+
+
+@pytest.mark.parametrize("rule", [clashes.ids_clash, clashes.counters_clash])
+def test_a_server_that_is_not_ready_clashes_with_none(world, rule):
+    one, other = world.a.info, replace(world.a.info, address="b:7609")
+    assert rule(one, other)
+    assert rule(replace(one, ready=False), other) is rule(one, replace(other, ready=False)) is None
+
+
+def test_a_full_timeout_replaces_an_earlier_error_in_the_report(world):
+    world.start("a", attempt_timeout_s=5)
+    world.a.faults, world.a.fault = [REFUSED], SILENT
+    assert "timed out" in world.fails(errors.DeadlineExceeded).message
