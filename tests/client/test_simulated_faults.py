@@ -5,6 +5,7 @@ The tests on real servers show that the rules work. These pin their exact counts
 
 import asyncio
 import contextlib
+import copy
 import logging
 import socket
 import ssl
@@ -20,8 +21,10 @@ from snowflaked_client._api.calls import GET_TIMESTAMP
 from snowflaked_client._common.address import Address
 from snowflaked_client._failover import attempts, caller, clashes, discovery, failures, ids, pool, servers
 from snowflaked_client._failover.connection import Connection
+from snowflaked_client._failover.counters import CounterSource
 from snowflaked_client._failover.merging import Merger
 from snowflaked_client._failover.order import Order
+from snowflaked_client._failover.pool import Pool
 from snowflaked_client._failover.session import Session
 from snowflaked_client._fake_server import LAYOUT
 from snowflaked_client._values import ServerInfo
@@ -216,7 +219,7 @@ def test_with_no_retry_each_server_is_asked_once(world):
 )
 def test_a_refusal_is_believed_at_the_sixteenth_and_waited_out_if_there_is_time(world, refusal, waited_out):
     world.start("a")
-    world.a.faults = [refusal] * 16
+    world.a.faults = [copy.copy(refusal)] * 16
     if waited_out:
         world.call()
     else:
@@ -580,3 +583,52 @@ def test_a_full_timeout_replaces_an_earlier_error_in_the_report(world):
     world.start("a", attempt_timeout_s=5)
     world.a.faults, world.a.fault = [REFUSED], SILENT
     assert "timed out" in world.fails(errors.DeadlineExceeded).message
+
+
+@pytest.fixture
+def three(world):
+    """A pool with two connections that are held, and then one that is idle."""
+    three = Pool(world)
+    for _ in range(3):
+        three.add(finish(world.connect(Address("a", 7609), 0, has_failed=False)), 10)
+    three.give_back(world.links[2])
+    return three
+
+
+@pytest.mark.parametrize("with_others", [False, True])
+def test_a_dropped_connection_takes_the_others_with_it_only_once(world, three, with_others):
+    failed, held, _ = world.links
+    three.drop(failed, with_others=with_others)
+    assert world.states[2] == ("closed" if with_others else "open")
+    three.add(new := Link(world, "a"), 10)
+    three.drop(failed, with_others=True)
+    for connection in failed, held, new:
+        three.give_back(connection)
+    assert three.open == ({new} if with_others else {new, *world.links[1:]})
+
+
+def test_a_connection_that_owes_a_reply_or_whose_pool_is_retired_is_not_kept(world, three):
+    world.links[0].in_step = False
+    three.give_back(world.links[0])
+    assert world.states == ["closed", "open", "open"]
+    three.retire()
+    assert world.states == ["closed", "open", "closed"]
+    three.give_back(world.links[1])
+    assert not three.open
+
+
+def test_a_refusal_is_an_answer_so_fail_fast_sees_no_outage(world):
+    world.start("ab", fail_fast=True)
+    world.a.faults, world.b.faults = [BUSY], [REFUSED]
+    assert world.call() == 100
+
+
+def test_a_counters_batch_shrinks_to_what_is_allowed(world):
+    world.start("a")
+    world.a.faults = [errors.RateLimited("Slow."), errors.InvalidRequest("Too many.", 1)]
+    finish(CounterSource(world.session.caller, "orders").fetch(20, world.deadline))
+    assert world.counts == [20, 2, 1]
+    for max_count in None, 20:
+        world.a.faults = [errors.InvalidRequest("No.", max_count)]
+        with pytest.raises(errors.InvalidRequest):
+            CounterSource(world.session.caller, "orders").fetch(20, world.deadline).send(None)
