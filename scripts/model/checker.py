@@ -1,4 +1,4 @@
-"""Builds spin's verifier for leases.pml, runs it within given bounds, and reads its report."""
+"""Builds spin's verifier for a model, runs it within given bounds, and reads its report."""
 
 import re
 import shutil
@@ -7,10 +7,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 
 MODEL = Path(__file__).with_name("leases.pml")
-RULES = {
-    name: int(number)
-    for name, number in re.findall(r"^#define (\w+) +\(without != (\d+)\)", MODEL.read_text(), re.MULTILINE)
-}
+COUNTERS_MODEL = MODEL.with_name("counters.pml")  # its bounds are in the file
+
+
+def _rules(model: Path) -> dict[str, int]:
+    found = re.findall(r"^#define (\w+) +\(without != (\d+)\)", model.read_text(), re.MULTILINE)
+    return {name: int(number) for name, number in found}
+
+
+RULES, COUNTER_RULES = _rules(MODEL), _rules(COUNTERS_MODEL)
 MAX_TICKS = 8  # the model keeps a bit for each time, in 15 bits
 
 
@@ -59,22 +64,23 @@ class Result:
 class Checker:
     """Compiles the verifier once, into `directory`. Each run sets the bounds and the missing rule."""
 
-    def __init__(self, directory: Path) -> None:
+    def __init__(self, directory: Path, model: Path = MODEL) -> None:
         self._directory = directory
-        shutil.copy(MODEL, directory)
+        self._rules = _rules(model)
+        shutil.copy(model, directory)
         # Whole states are stored, with no hashing to bits and no partial order reduction.
         options = "-O2", "-w", "-DSAFETY", "-DNOREDUCE", "-DNOFAIR", "-DNOCOMP", "-DMEMLIM=4096"
-        for command in (["spin", "-a", MODEL.name], ["gcc", *options, "-o", "pan", "pan.c"]):
+        for command in (["spin", "-a", model.name], ["gcc", *options, "-o", "pan", "pan.c"]):
             done = subprocess.run(command, cwd=directory, capture_output=True, text=True)
             if done.returncode:
                 raise CheckFailed(f"{command[0]} failed:\n{done.stdout}{done.stderr}")
 
     def check(self, bounds: Bounds, without: str | None = None, max_depth: int = 1000) -> Result:
         """Searches every state, or up to the first duplicate. Raises CheckFailed if it did neither."""
-        settings = asdict(bounds) | {"without": RULES[without] if without else 0}
+        settings = asdict(bounds) | {"without": self._rules[without] if without else 0}
         report = self._run(settings, "-E", "-n", "-w22", f"-m{max_depth}")  # -E: a run may end anywhere
         states = re.search(r"([\d.e+]+) states, stored", report)
-        if states and "assertion violated  !((stamped&" in report:
+        if states and re.search(r"assertion violated  !\(\((stamped|issued)&", report):
             steps = self._run(settings, "-r", "-S").partition("pan:1:")[0]
             return Result(int(float(states[1])), steps.splitlines())
         if not states or "errors: 0" not in report or re.search("too small|not completed|MEMLIM", report):

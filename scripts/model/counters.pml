@@ -1,6 +1,6 @@
 /*
  * The rules of docs/counters.md, for two servers and one counter. A check tries every order of the steps below, and
- * fails if a number can be issued twice. tests/model/test_counters_model.py runs it.
+ * fails if a number can be issued twice. `scripts/check-model --case counters` runs it.
  *
  * A range counts as issued unless it is given back, which covers both kinds. Clocks are exact, and there is one rollback:
  * tests/counters/test_rules.py and the simulation cover skew, bursts, raises and repeated losses.

@@ -2,20 +2,21 @@
 
 The service, the keeper, the store, the follower and `restore` are the production code. ZooKeeper is one node,
 and the lease code is reduced to its result: a fence that a restore or a server with evidence raises. Faults
-stay within the promise of docs/counters.md. Run it with `python -m simulation.counters FIRST_SEED COUNT`.
+stay within the promise of docs/counters.md. Run it with `scripts/simulate --counters`.
 """
 
 import asyncio
 import contextlib
 import logging
 import selectors
-import sys
 from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from random import Random
 from typing import Any, cast
 
+from simulation.history import Outcome
+from simulation.world import Violation
 from snowflaked.counters import rules
 from snowflaked.counters.backup import SavedCounters
 from snowflaked.counters.cluster import Cluster, Follower, ZooKeeperStore
@@ -34,7 +35,7 @@ SETTLE_S = 2.0
 START_MS = 1_800_000_000_000
 
 
-class Broken(AssertionError):
+class Broken(Violation):
     """A promise was broken."""
 
 
@@ -237,7 +238,8 @@ class _Server:
 class History:
     """One seed's run. `faults` counts what happened, and `issued` holds each counter's numbers."""
 
-    def __init__(self, seed: int) -> None:
+    def __init__(self, seed: int, trace: Callable[[str], None] | None = None) -> None:
+        self._trace = trace or (lambda line: None)
         self.random = Random(seed)
         self.zookeeper = _ZooKeeper()
         self.issued: dict[str, set[int]] = {name: set() for name in NAMES}
@@ -285,6 +287,9 @@ class History:
         for server in self._servers[1:] * 2:  # a range that two servers hold shows only when both use it
             await self._call(server, "plain", server.counters.in_use["plain"].left + 1)
 
+    def _say(self, news: str) -> None:
+        self._trace(f"{_now_ms() - START_MS:>7} ms  {news}")
+
     async def _call_often(self, name: str) -> None:
         while True:
             await asyncio.sleep(self.random.expovariate(5))
@@ -301,6 +306,7 @@ class History:
         if not server.running:
             return False
         numbers = [number for first, length in runs for number in range(first, first + length)]
+        self._say(f"server {self._servers.index(server)} issues {runs} of {name}")
         if repeated := self.issued[name].intersection(numbers):
             raise Broken(f"{name} issued {min(repeated)} twice")
         if len(set(numbers)) != count or numbers != sorted(numbers) or numbers[0] <= lowest:
@@ -344,6 +350,7 @@ class History:
                 *(self.random.choice(self._snapshots) if kind != "wipe" else ({}, 0))
             )
         self.faults[kind] += 1
+        self._say(f"fault: {kind}")
 
     async def _lose_data(self, znodes: dict[str, Znode], fence_ms: int) -> str:
         zookeeper = self.zookeeper
@@ -381,13 +388,21 @@ class History:
         return "loss and restore"
 
 
-if __name__ == "__main__":
-    logging.disable()
-    first, count = map(int, sys.argv[1:])
-    total: Counter[str] = Counter()
-    for seed in range(first, first + count):
-        try:
-            total += History(seed).run().faults
-        except Broken as error:
-            sys.exit(f"Seed {seed}: {error}")
-    print(f"{count} histories kept every promise. Faults: {dict(total)}")
+def run_history(seed: int, trace: Callable[[str], None] | None = None) -> Outcome:
+    history, violations = History(seed, trace), dict[int, Violation]()
+    logging.disable(logging.NOTSET if trace else logging.CRITICAL)
+    try:
+        history.run()
+    except Broken as violation:
+        violations[seed] = violation
+    finally:
+        logging.disable(logging.NOTSET)
+    totals = Counter(histories=1, numbers=sum(map(len, history.issued.values())))
+    return Outcome(totals + history.faults, violations)
+
+
+def run_histories(seeds: range) -> Outcome:
+    total = Outcome()
+    for seed in seeds:
+        total.add(run_history(seed))
+    return total

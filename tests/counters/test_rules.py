@@ -7,10 +7,12 @@ import shutil
 from pathlib import Path
 
 import pytest
+from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from simulation.counters import Broken, History
+from simulation.__main__ import main as simulate
+from simulation.counters import Broken, History, run_history
 from snowflaked.base.errors import UserError
 from snowflaked.counters import journal as journal_module
 from snowflaked.counters import rules, service
@@ -247,9 +249,19 @@ def quiet():
     logging.disable(logging.NOTSET)
 
 
-def test_the_simulation_keeps_every_promise(quiet):
-    faults = set().union(*(History(seed).run().faults for seed in range(8)))
-    assert faults >= {"crash", "stop", "lost reply", "loss and restore", "loss that servers notice"}
+def test_the_simulation_keeps_every_promise():
+    result = CliRunner().invoke(simulate, ["--counters", "--histories", "8"])
+    assert result.exit_code == 0, result.output
+    for fault in ("crash", "stop", "lost reply", "loss and restore", "loss that servers notice"):
+        assert f"  {fault}  " in result.output
+
+
+def test_the_simulation_says_how_to_replay_a_violation(monkeypatch):
+    monkeypatch.setattr(rules, "bound", lambda record, *times: record.next)
+    seed = next(seed for seed in range(30) if run_history(seed).violations)
+    result = CliRunner().invoke(simulate, ["--counters", "--seed", str(seed)])
+    assert result.exit_code == 1
+    assert " issues " in result.output and f"scripts/simulate --counters --seed {seed}: " in result.output
 
 
 def any_range_is_given_back(record, unused, now_ms):
@@ -259,7 +271,6 @@ def any_range_is_given_back(record, unused, now_ms):
 @pytest.mark.parametrize(
     ("rule", "without_it", "seed"),
     [
-        ("bound", lambda record, *times: record.next, 0),
         ("shows_loss", lambda *states: False, 0),
         ("allowed", rules.left, 6),
         ("give_back", any_range_is_given_back, 0),

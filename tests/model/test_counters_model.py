@@ -1,37 +1,36 @@
 """spin finds no duplicate in the model of the counters, and finds one without each rule."""
 
-import re
-import subprocess
-
 import pytest
+from click.testing import CliRunner
 
-from harness.processes import ROOT
-
-MODEL = ROOT / "scripts/model/counters.pml"
-RULES = dict(re.findall(r"^#define (\w+) +\(without != (\d+)\)", MODEL.read_text(), re.MULTILINE))
+from model import __main__ as command
+from model.checker import COUNTER_RULES, COUNTERS_MODEL, Checker
 
 
 @pytest.fixture(scope="module")
-def check(tmp_path_factory):
-    home = tmp_path_factory.mktemp("counters-model")
-    subprocess.run(["spin", "-a", MODEL], cwd=home, check=True)
-    subprocess.run(["gcc", "-O1", "-w", "-DSAFETY", "-DNOREDUCE", "-o", "pan", "pan.c"], cwd=home, check=True)
+def checker(tmp_path_factory):
+    return Checker(tmp_path_factory.mktemp("counters-model"), COUNTERS_MODEL)
 
-    def run(without):
-        command = [home / "pan", "-E", "-n", "-w20"]
-        return subprocess.run(
-            command, cwd=home, env={"without": without}, capture_output=True, text=True
-        ).stdout
 
-    return run
+@pytest.fixture
+def check(checker, monkeypatch):
+    monkeypatch.setattr(command, "Checker", lambda *_: checker)
+    return lambda *flags: CliRunner().invoke(command.main, ["--case", "counters", *flags])
 
 
 def test_no_number_is_issued_twice(check):
-    report = check("0")
-    assert "errors: 0" in report and not re.search("too small|not completed", report), report
-    assert float(re.search(r"(\S+) states, stored", report)[1]) > 50_000  # a stuck model would pass too
+    result = check()
+    assert result.exit_code == 0, result.output
+    assert int(result.output.split()[1].replace(",", "")) > 50_000  # a stuck model would pass too
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("rule", COUNTER_RULES)
 def test_a_number_is_issued_twice_without(check, rule):
-    assert "assertion violated  !((issued&" in check(RULES[rule])
+    result = check("--without", rule)
+    assert result.exit_code == 1
+    assert result.output.startswith("counters: a number can be issued twice")
+    assert " may issue " in result.output
+
+
+def test_a_rule_of_the_other_model_is_refused(check):
+    assert "The case counters has no rule TOKEN" in check("--without", "TOKEN").output
