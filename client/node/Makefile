@@ -4,6 +4,8 @@
 DRIVER := ../../tests/conformance/drivers/node
 SOURCES := $(wildcard src/*.ts src/*.mts src/api/*.ts src/failover/*.ts src/io/*.ts)
 SCRIPTS := $(wildcard *.js *.mjs test/*.js)
+PAGE := ../../server/snowflaked/ops/status_page/page
+BROWSER := AbortSignal,document,DOMParser,fetch,getSelection,location,setInterval,setTimeout
 BIN := node_modules/.bin
 
 # Two runs at once take turns, where there is flock.
@@ -40,8 +42,11 @@ dist: ;
 	chmod +x .build/driver.js
 	mv .build/driver.js $@
 
-.build/linted: .build/driver $(SCRIPTS)
+# The server's status page is checked here too, because the tools are here.
+.build/linted: .build/driver $(SCRIPTS) $(PAGE).js $(PAGE).css
 	@echo prettier, eslint
 	@$(BIN)/prettier --log-level warn --ignore-path= --check $(SOURCES) $(SCRIPTS) .build/driver.ts *.json
 	@$(BIN)/eslint --max-warnings 0 $(SOURCES) $(SCRIPTS) .build/driver.ts
+	@$(BIN)/prettier --log-level warn --print-width 110 --check $(PAGE).js $(PAGE).css
+	@$(BIN)/eslint --max-warnings 0 --global $(BROWSER) --stdin --stdin-filename page.js <$(PAGE).js
 	touch $@

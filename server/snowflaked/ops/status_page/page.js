@@ -18,7 +18,9 @@ function showAge() {
 async function refresh() {
   try {
     const response = await fetch(location.pathname, { signal: AbortSignal.timeout(TIMEOUT_MS) });
-    const fresh = new DOMParser().parseFromString(await response.text(), "text/html").getElementById("cluster");
+    const fresh = new DOMParser()
+      .parseFromString(await response.text(), "text/html")
+      .getElementById("cluster");
     const selection = getSelection();
     failed = !fresh;
     if (fresh && (selection.isCollapsed || !element("cluster").contains(selection.anchorNode))) {
