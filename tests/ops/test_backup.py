@@ -3,10 +3,12 @@ import subprocess
 
 import pytest
 
-from harness.processes import wait_for
+from harness.processes import ROOT, wait_for
 from harness.release import RELEASES, released_python
 from harness.zookeeper import ZooKeeper
+from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Layout
+from snowflaked.ops.backup import Backup
 from snowflaked_client import Client
 
 
@@ -80,8 +82,8 @@ def test_an_exact_restore_keeps_the_floors_and_overwrites_nothing(new_server, ho
 @pytest.mark.parametrize(
     ("text", "words"),
     [
-        ("", "not a whole"),
-        ('{"snowflaked_backup": 1, "slo', "not a whole"),
+        ("", "it is empty"),
+        ('{"snowflaked_backup": 1, "slo', "at line 1 it is cut off"),
         ('{"snowflaked_backup": 3}', "Upgrade"),
     ],
 )
@@ -91,3 +93,23 @@ def test_a_file_that_is_no_backup_of_ours_is_refused_before_anything_is_written(
     assert words in cli("restore", "-", "--zookeeper", hosts, stdin=text, status=2).stderr
     assert "holds no snowflaked cluster" in cli("backup", "--zookeeper", hosts, status=2).stderr
     assert not kazoo.exists(chroot)
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda saved: saved["rings"]["Cache"]["body"].update(nodes={"a": 0}), "rings/Cache .*weight 0"),
+        (lambda saved: saved["rings"]["Cache"]["body"].update(algorithm="x"), "rings/Cache is damaged"),
+        (lambda saved: saved["rings"]["Cache"]["body"].pop("nodes"), "rings/Cache is damaged"),
+        (lambda saved: saved["quotas"].update(a={"format": 1, "body": {"rate": -1}}), "quotas/a is damaged"),
+        (lambda saved: saved["slots"].update({"0-7": {}}), "slot 0-7 is damaged"),
+        (lambda saved: saved["cluster"].pop("id"), "`cluster` is damaged"),
+        (lambda saved: saved.pop("slots"), "lacks the key 'slots'"),
+    ],
+)
+def test_a_damaged_backup_is_refused_with_the_cause(damage, cause):
+    saved = json.loads((ROOT / "tests/release/format-1/backup.json").read_text())
+    Backup.from_json(json.dumps(saved), "x.json")
+    damage(saved)
+    with pytest.raises(UserError, match=cause):
+        Backup.from_json(json.dumps(saved), "x.json")

@@ -33,7 +33,7 @@ class SavedCounters:
         """Reads a backup's JSON. Raises UserError if it is too new, and built-in errors if it is damaged."""
         saved = backup.get("counters", {"known_ms": 0, "records": {}})
         if type(saved["known_ms"]) is not int or not all(map(is_name, saved["records"])):
-            raise ValueError(where)
+            raise ValueError("`counters` has a wrong time or name")
         try:
             return cls(saved["known_ms"], {name: Record.from_dict(r) for name, r in saved["records"].items()})
         except NewerFormat as error:

@@ -19,6 +19,8 @@ from snowflaked.leases.rules.fence import fence_znode, raise_fence, slots_to_wri
 from snowflaked.leases.rules.registry import FoundCluster, Registry
 from snowflaked.leases.rules.slots import FENCE_TOKEN, SlotRecord
 from snowflaked.leases.rules.state import State
+from snowflaked.limits.quota import from_document
+from snowflaked.rings.spec import RingSpec
 from snowflaked.store import folder, forms
 from snowflaked.store.zookeeper import put_back
 from snowflaked.zookeeper.session import Session
@@ -82,17 +84,25 @@ class Backup:
                 )
             return cls(
                 int(body["taken_ms"]),
-                ClusterRecord.from_json(json.dumps(body["cluster"]).encode(), f"cluster in {where}"),
-                {Slot.parse(name): _slot_record(record) for name, record in body["slots"].items()},
-                {name: dict(map(_document, body[name].items())) for name in COLLECTIONS},
+                _cluster_record(body["cluster"]),
+                {Slot.parse(name): _slot_record(name, record) for name, record in body["slots"].items()},
+                {name: _documents(name, body[name]) for name in COLLECTIONS},
                 tuple(str(parse_address(address)) for address in body.get("servers", ())),
                 SavedCounters.from_keys(body, where),
                 int(body.get("mark_ms", 0)),
             )
-        except (ValueError, TypeError, KeyError, AttributeError, OverflowError, RecursionError):
-            raise UserError(
-                f"{where} is not a whole snowflaked backup. Give a file that `snowflaked backup` wrote."
-            ) from None
+        except json.JSONDecodeError as error:
+            cause = f"at line {error.lineno} it is cut off, or is not JSON" if text.strip() else "it is empty"
+        except KeyError as error:
+            cause = f"it lacks the key {error}"
+        except ValueError as error:
+            cause = printable(str(error)).removesuffix(".")
+        except (TypeError, AttributeError, OverflowError, RecursionError) as error:
+            cause = f"a value has the wrong type ({error})"
+        raise UserError(
+            f"{where} is not a whole snowflaked backup: {cause:.400}. Nothing was changed. Fix it, or give"
+            " another file that `snowflaked backup` wrote."
+        )
 
     async def fence(
         self, registry: Registry, lease_ms: int, now_ms: int, margin_ms: int = CLOCK_MARGIN_MS
@@ -125,17 +135,39 @@ class Backup:
         return found
 
 
-def _slot_record(body: Any) -> SlotRecord:
+def _cluster_record(body: Any) -> ClusterRecord:
+    try:
+        return ClusterRecord.from_json(json.dumps(body).encode(), "")
+    except UserError:  # whose advice is for a znode
+        raise ValueError("`cluster` is damaged, or written by a newer snowflaked") from None
+
+
+def _slot_record(name: str, body: Any) -> SlotRecord:
     if (record := SlotRecord.from_json(json.dumps(body).encode())) is None:
-        raise ValueError(body)
+        raise ValueError(f"slot {name} is damaged, or written by a newer snowflaked")
     return record
 
 
-def _document(entry: tuple[str, Any]) -> tuple[str, bytes]:
-    name, data = entry[0], json.dumps(entry[1], ensure_ascii=False).encode()
-    if not name or forms.from_znode_name(name) is None or forms.decode(data).problem:
-        raise ValueError(name)
-    return name, data
+def _documents(collection: str, saved: dict[str, Any]) -> dict[str, bytes]:
+    documents = {name: json.dumps(stored, ensure_ascii=False).encode() for name, stored in saved.items()}
+    for name, data in documents.items():
+        if problem := _problem(collection, name, forms.decode(data)):
+            raise ValueError(f"{collection}/{name} {problem}")
+    return documents
+
+
+def _problem(collection: str, znode_name: str, decoded: forms.Decoded) -> str | None:
+    """Why a server could not use a ring or quota, as the end of a sentence."""
+    if not (name := forms.from_znode_name(znode_name)) or decoded.body is None:
+        return decoded.problem or "is not ours"
+    try:
+        if collection == "rings":
+            RingSpec.from_body(decoded.body)
+        else:
+            from_document(name, decoded.body)
+    except (ValueError, UserError) as error:
+        return f"is damaged ({str(error).removesuffix('.')})"
+    return None
 
 
 async def take_backup(session: Session, cluster: ClusterRecord, now_ms: int) -> tuple[Backup, list[str]]:
@@ -156,8 +188,8 @@ async def take_backup(session: Session, cluster: ClusterRecord, now_ms: int) -> 
             decoded = forms.decode(znode.data)
             if decoded.newer:
                 raise UserError(f"{collection}/{name} {decoded.problem}. Upgrade snowflaked.")
-            if decoded.problem or forms.from_znode_name(name) is None:
-                left_out.append(f"{collection}/{name} {decoded.problem or 'is not ours'}, and is left out.")
+            if problem := _problem(collection, name, decoded):
+                left_out.append(f"{collection}/{name} {problem}, and is left out.")
             elif decoded.body is not None:
                 changed_ms = decoded.changed_ms or znode.modified_ms
                 documents[collection][name] = forms.encode(decoded.body, changed_ms=changed_ms)
@@ -170,7 +202,8 @@ def backup_from_copies(cluster: ClusterRecord, cache: Path, state: State) -> Bac
     documents: dict[str, dict[str, bytes]] = {collection: {} for collection in COLLECTIONS}
     for collection in COLLECTIONS:
         for name, data in folder.read_all(cache / collection).items():
-            if (copy := forms.decode(data)).body is not None:
+            copy = forms.decode(data)
+            if copy.body is not None and not _problem(collection, forms.to_znode_name(name), copy):
                 documents[collection][forms.to_znode_name(name)] = forms.encode(
                     copy.body, None, copy.changed_ms or 1
                 )
