@@ -9,7 +9,7 @@ from typing import Any
 from snowflaked.base.errors import UserError
 from snowflaked.files.delimited import CsvFormat
 from snowflaked.files.id_values import is_null
-from snowflaked.files.names import RAW, NameTable, bare, doubt
+from snowflaked.files.names import NameTable, bare, doubt
 from snowflaked.files.text import shown
 
 _HOST_HEADINGS = ("address", "host", "hostname", "ip")
@@ -17,6 +17,7 @@ _NAME_HEADINGS = ("node", "node name", "name", "server", *_HOST_HEADINGS)
 _USUAL_PORTS = {"80", "443", "3306", "5432", "6379", "8080", "8443", "9200", "11211", "27017"}
 # As a spreadsheet may show it. Three zeros are left out, since 1.000 is a thousand in much of the world.
 _WEIGHT = re.compile(r"([+-]?[0-9]{1,18})(?:[.,]0{1,2})?")
+_RAW = "Or give --raw, which takes all of each line or argument as a name, with weight 1."
 _NO_HEADER = "Put one node on each line, as NAME,WEIGHT, or head the columns `name` and `weight`."
 _SYNTAX = (
     r"\[[^:]*\]|.*[\[{]\w+(:|-|\.\.)\w+[\]}].*|.*[^:]:|[\W_]+"  # sections, patterns and borders
@@ -48,13 +49,13 @@ def parse_new_node(text: str, *, spaces: bool = False) -> tuple[str, int]:
     spaced = re.fullmatch(words, text)
     for pattern, problem in _DOUBTS.items():
         if re.fullmatch(pattern, name[:300].replace(" ", "_") if spaced else name[:300]):
-            raise ValueError(f"{shown(name)} {problem} {RAW}")
+            raise ValueError(f"{shown(name)} {problem} {_RAW}")
     return name, weight
 
 
 def _checked(value: str) -> str:
     if problem := doubt(value):
-        raise ValueError(f"{problem} {RAW}")
+        raise ValueError(f"{problem} {_RAW}")
     return bare(value)
 
 
@@ -175,7 +176,7 @@ class NodeReader(NameTable):
     def _node(self, name: str, weight: str | None = None, port: str = "") -> tuple[str, int]:
         if weight and not self.header and not any(map(str.isdigit, weight)):
             raise ValueError(_NO_HEADER)
-        suffix = "" if is_null(port) else f":{_checked(port)}"
+        suffix = "" if is_null(port) or not name else f":{_checked(port.removesuffix('.0'))}"
         if suffix and re.fullmatch(r"(\w+://)?(\[.*\]|[^:]*):\d+", name):
             if not name.endswith(suffix):
                 raise ValueError(f"{shown(name)} has a port, and the column of ports has another. Fix one.")
@@ -184,7 +185,7 @@ class NodeReader(NameTable):
         if self.options.raw or (self.typed and weight and name != "NULL"):
             return name + suffix, _weight(name, weight or "1")
         if name and is_null(name) and name.lower() != "na":  # which may be North America
-            raise ValueError(f"{name!r} is a missing value. Remove it, or if it is a name, write {name}=1.")
+            raise ValueError(f"{name!r} is a missing value. Remove it, or give {name}=1 as an argument.")
         if name.lower() in ("total", "sum", "grand total"):
             raise ValueError(f"{name!r} looks like a sum. Remove the row, or give that node as an argument.")
         if re.search(r"[\0-\x1f\x7f-\x9f\u200b\ufeff]", name):
