@@ -260,3 +260,14 @@ def test_a_request_fits_the_http_pattern_only_if_the_reader_makes_the_same_of_it
         if HttpGet(api).reply_to_read(data):
             assert RequestReader().read(buffer := bytearray(data)) == seen[-1] and not buffer
     assert len(seen) > 50
+
+
+@every_dialect
+def test_a_read_by_several_useragents_is_answered_whole_and_counted(dialect, monkeypatch):
+    monkeypatch.setattr("snowflaked.rpc.fast.get_id.MAX_REMEMBERED", 2)
+    source = Source(dialect)
+    for useragents in ["a", "bb"], ["c", "dd", "a"]:
+        read = b"".join(call("get_id", useragent, dialect=dialect) for useragent in useragents)
+        assert len(source.replies(source.pattern.reply_to_read(read))) == len(useragents)
+        assert 0 < len(source.pattern._by_body) <= 2
+    assert source.path.calls() == {"get_id": 5} and source.steps_for_several == 2
