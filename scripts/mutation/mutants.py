@@ -41,6 +41,9 @@ class Mutant:
         while code.co_name != original.co_name:
             code = [constant for constant in code.co_consts if isinstance(constant, CodeType)][-1]
         self.function.__code__ = code
+        for value in self.function.__globals__.values():
+            if inspect.isroutine(value) and hasattr(value, "cache_clear"):
+                value.cache_clear()  # or the original's results would hide the mutant
 
 
 def mutants_of(module_name: str, only: Collection[str]) -> Iterator[Mutant]:

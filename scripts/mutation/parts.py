@@ -26,7 +26,7 @@ PARTS = {
             "snowflaked.rpc.transport.poller",
         ],
         [
-            *(f"tests/rpc/test_{name}.py" for name in ("batch", "patterns", "fast_path")),
+            *(f"tests/rpc/test_{name}.py" for name in ("batch", "patterns", "counter_pattern", "fast_path")),
             "tests/counters/test_fast_path.py",
         ],
     ),

@@ -271,3 +271,25 @@ def test_a_read_by_several_useragents_is_answered_whole_and_counted(dialect, mon
         assert len(source.replies(source.pattern.reply_to_read(read))) == len(useragents)
         assert 0 < len(source.pattern._by_body) <= 2
     assert source.path.calls() == {"get_id": 5} and source.steps_for_several == 2
+
+
+@pytest.mark.parametrize("useragents", ["a", "aa", "ab"])
+@pytest.mark.parametrize("seqid", [b"\x81\x81\x81\x81\x81", b"\x81\x81\x81\x81\x80", b"\x81\x81\x81\x01\x01"])
+def test_bytes_that_are_no_varint_are_not_taken_for_a_sequence_id(useragents, seqid):
+    source = Source(dialect := DIALECTS["unframed-compact"])
+    *before, last = (call("get_id", each, dialect=dialect, seqid=2**30) for each in useragents)
+    assert source.pattern.reply_to_read(last)
+    assert source.pattern.reply_to_read(b"".join(before) + last[:2] + seqid + last[7:]) is None
+
+
+def test_each_call_is_timed_once_by_the_next_sample_of_a_turn_that_answered(monkeypatch):
+    monkeypatch.setattr("snowflaked.rpc.fast.path.monotonic", iter([10, 12, 20, 25]).__next__)
+    source = Source(dialect := DIALECTS["framed-binary"])
+    (one,), path = get_ids(dialect, [1]), source.path
+    prefixed = path.pattern_for(dialect, b"Ids:get_id")
+    prefixed.reply_to_read(call("Ids:get_id", "a", dialect=dialect))
+    path.sample(lambda: source.pattern.reply_to_read(one))
+    path.sample(lambda: None)
+    source.pattern.reply_to_read(one)
+    assert path.calls() == {"get_id": 3} and (sum(path.latency.buckets), path.latency.total_s) == (3, 6)
+    assert path.pattern_for(dialect, b"get_id") is source.pattern
