@@ -46,10 +46,10 @@ PARTS = {
         ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/rings/test_service.py"],
     ),
     "client": Part(
-        _modules(
-            "snowflaked_client._failover",
-            "order ids caller servers attempts merging clashes failures connection pool session discovery counters",
-        ),
+        [
+            *_modules("snowflaked_client._failover", "order ids counters merging caller attempts failures"),
+            *_modules("snowflaked_client._failover", "servers clashes connection pool session discovery"),
+        ],
         [f"tests/client/test_{name}.py" for name in ("choosing", "simulated_faults", "fast_path")],
     ),
     "counters": Part(_modules("snowflaked.counters", "rules reserve"), ["tests/counters/test_rules.py"]),

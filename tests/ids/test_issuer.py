@@ -91,10 +91,14 @@ async def test_a_larger_rollback_is_refused_at_once_in_the_words_of_2010():
     assert scene.issuer.issue("a", 1) == [(before + 1, 1)]
 
 
-@in_loop
-async def test_a_wait_ends_when_the_wall_clock_stands_still():
-    with pytest.raises(Unavailable, match="clock is not advancing"):
-        await Scene().issuer.issue("a", 5000)
+def test_a_wait_ends_when_the_wall_clock_stands_still(monotonic):
+    async def run():
+        waiting = Scene().issuer.issue("a", 5000)
+        monotonic.ms = 1501
+        await tick()
+        assert "clock is not advancing" in waiting.exception().message
+
+    asyncio.run(run())
 
 
 @in_loop
@@ -243,6 +247,8 @@ def test_a_lead_stamps_at_once_and_ends_with_its_slot():
     scene.issuer.take("a", 1)
     scene.now_ms -= 5000
     assert (time_of(scene.issuer.take("a", 1)), scene.issuer.lead_ms) == (T + 1, 5001)
+    scene.issuer.clock_ns = lambda: scene.now_ms * 1_000_000 + 600_000
+    assert scene.issuer.lead_ms == 5001
     scene.issuer.grant(Slot(0, 1), T - 9000)
     scene.issuer.limit(T + 2000)
     assert time_of(scene.issuer.take("a", 1)) == T - 5000
@@ -322,14 +328,15 @@ async def test_an_empty_queue_takes_a_batch_that_is_larger_than_its_bound():
 async def test_ids_for_several_useragents_are_counted_and_recorded_but_never_pass_the_queue():
     scene = Scene(Layout(sequence_bits=2))
     for full in 1, 2:
-        first = scene.issuer.take_one_each(["a", "b", "a"])
+        first = scene.issuer.take_one_each(["a"])
+        assert scene.issuer.take("b", 2) == first + 1
         assert scene.issuer.take_one_each(["c", "d"]) == 0
         assert scene.issuer.full_milliseconds == full - 1
         assert scene.issuer.take_one_each(["c"]) == first + 3
-        assert scene.recorded[-2:] == [(["a", "b", "a"], first), (["c"], first + 3)]
+        assert scene.recorded[-2:] == [("b", first + 1, 2), (["c"], first + 3)]
         assert scene.issuer.full_milliseconds == full
         scene.now_ms += 1
-    assert dict(scene.issuer.issued.counts) == {"a": 4, "b": 2, "c": 2}
+    assert dict(scene.issuer.issued.counts) == {"a": 2, "b": 4, "c": 2}
     scene.issuer.issue("batch", 9)
     assert scene.issuer.take_one_each(["a"]) == 0
 
