@@ -274,9 +274,12 @@ class ClusterRenewer(Renewer):
             await wait(self._due, pause_s)
 
     async def _step(self) -> bool:
+        started_ms = monotonic_ms()
         try:
             if confirmed := await self.holder.step():
-                self._renewed_s, self._last_renewal_ms = time.monotonic(), self.trusted_now() or 0
+                self._renewed_s = time.monotonic()
+                if now_ms := self.trusted_now():  # as of the start: we may have been paused since the reply
+                    self._last_renewal_ms = now_ms - (monotonic_ms() - started_ms)
                 self._note_servers()
             self._issuer.ceiling_wanted.set()
             slot = None if self.holder.wrong_cluster else self.holder.slot
