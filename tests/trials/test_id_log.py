@@ -1,3 +1,5 @@
+import time
+
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -5,6 +7,7 @@ from harness.processes import wait_for
 from snowflaked.ids.layout import Layout, Slot
 from trials.chaos.load import Load
 from trials.id_log import IdLog
+from trials.number_log import NumberLog
 
 RUNS = st.builds(
     lambda first, count: list(range(first, first + count)), st.integers(0, 200), st.integers(0, 30)
@@ -43,6 +46,19 @@ def test_a_hand_over_is_another_server_stamping_the_same_slot():
     for ms, (worker_id, server) in enumerate([(0, 0), (1, 1), (0, 0), (0, 2), (1, 1), (0, 2), (0, 0)]):
         log.add([layout.compose(layout.epoch_ms + ms, Slot(0, worker_id), 0)], phase=ms, server=server)
     assert log.check().handovers == {3: 1, 6: 1}
+
+
+def test_a_call_is_out_of_order_only_below_one_of_its_scope_that_had_returned():
+    log, early_s = NumberLog("c"), time.monotonic()
+    log.add([10, 11], early_s, "a")
+    log.add([5], early_s, "a")
+    log.add([6], time.monotonic(), "b")
+    log.add([7], time.monotonic(), None)
+    assert log.check().failures() == []
+    log.add([8, 12], time.monotonic(), "a")
+    log.add([21, 20], time.monotonic(), None)
+    log.add([11], time.monotonic(), None)
+    assert log.check().failures() == ["Counter c had 1 repeats and 2 calls out of order, as at 8."]
 
 
 def test_the_chaos_load_catches_two_real_servers_that_share_a_slot(new_server):

@@ -9,6 +9,7 @@ from random import Random
 
 import click
 
+from harness.driver import LIBRARIES, driver_command
 from harness.processes import wait_for
 from harness.server import Server
 from snowflaked.base.times import format_time, wall_ms
@@ -17,7 +18,7 @@ from snowflaked_client._common.wire.idl import MAX_BATCH
 from trials.chaos import report
 from trials.chaos.faults import KINDS
 from trials.chaos.fleet import PROFILES, Broken, Fleet
-from trials.chaos.load import TURNS_A_SECOND, Load
+from trials.chaos.load import ID, TURNS_A_SECOND, WANTS, Load
 from trials.chaos.plan import Fault, Round, length_s, plan
 from trials.frame import conclude, tracebacks, workspace
 
@@ -36,7 +37,7 @@ SILENCE_TIMEOUT_S = 30
     "profile_name",
     type=click.Choice(list(PROFILES)),
     default="harsh",
-    help="harsh invites a duplicate. production has the default lease and a lead, and allows no failed call.",
+    help="harsh invites a duplicate. production has the default lease and a lead, and no get_id may fail.",
 )
 @click.option(
     "--only",
@@ -45,11 +46,28 @@ SILENCE_TIMEOUT_S = 30
     metavar="FAULT",
     help="Repeatable.",
 )
+@click.option(
+    "--library",
+    "libraries",
+    type=click.Choice(list(LIBRARIES)),
+    multiple=True,
+    default=["asyncio", "golang", "java", "node"],
+    help="Call through this library's driver. Repeatable.",
+)
 @json_option
-def main(seed: int, faults: int, ids: int, profile_name: str, only: tuple[str, ...], as_json: bool) -> None:
-    """Breaks a cluster under load, and checks every ID.
+def main(
+    seed: int,
+    faults: int,
+    ids: int,
+    profile_name: str,
+    only: tuple[str, ...],
+    libraries: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Breaks a cluster under load, and checks every ID and every number of two counters.
 
-    Exits with 1 if an ID repeats, a server crashes or logs a traceback, or service does not come back.
+    Exits with 1 if one repeats or is out of order, a server crashes or logs a traceback, or service does not
+    come back.
     """
     profile, kinds = PROFILES[profile_name], [kind for kind in KINDS if kind.name in only or not only]
     rounds, begun, failures = plan(seed, faults, profile, kinds), [], []
@@ -61,10 +79,15 @@ def main(seed: int, faults: int, ids: int, profile_name: str, only: tuple[str, .
         try:
             fleet.start()
             servers = fleet.wait_until_whole()
+            for library in libraries:  # before the load, which a build would disturb
+                driver_command(library)
             load.aim_at(fleet.servers, batch)
-            load.call_through(fleet.hosts, profile.client_deadline_s)
-            # A client that has never reached ZooKeeper knows no server, whatever the servers do.
-            wait_for(lambda: load.client_calls, "the client's first call")
+            load.aim_at_counters(fleet.servers)
+            load.call_by_zookeeper(fleet.hosts, profile.client_deadline_s)
+            for library in libraries:
+                load.call_through(library, fleet.servers, profile.client_deadline_s)
+            callers = 1 + len(set(libraries))
+            _wait_until_all_are_served(load, callers)
             for load.phase, faults_now in enumerate(rounds, 1):
                 begun.append(faults_now)
                 _play(faults_now, fleet, servers)
@@ -75,13 +98,21 @@ def main(seed: int, faults: int, ids: int, profile_name: str, only: tuple[str, .
                 time.sleep(CALM_S)
             load.phase += 1
             _collect(load, ids)
+            _wait_until_all_are_served(load, callers)
         except Broken as error:
             failures.append(str(error))
         load.stop()
         found = load.ids.check()
         failures += found.failures() + tracebacks(fleet.servers) + load.pacer.failures()
-        if profile.single_faults and (failed := sum(not served for _, served, _ in load.client_calls)):
-            failures.append(f"{failed:,} calls through the Python client failed.")
+        verdicts = [numbers.check() for numbers in load.counters.values()]
+        failures += [failure for verdict in verdicts for failure in verdict.failures()]
+        served = report.by_library(load.client_calls)
+        # Counters may refuse: an ordered one needs ZooKeeper, and so does one whose reserve is new.
+        failures += [
+            f"{failed:,} calls for IDs through {library} failed."
+            for library, calls in served.items()
+            if profile.single_faults and (failed := calls[ID].made - calls[ID].served)
+        ]
         space.keep = bool(failures)
     rows, seconds = report.tabulate(begun, found, load.client_calls), time.monotonic() - started_s
     *by_kind, total = map(asdict, rows)
@@ -90,9 +121,12 @@ def main(seed: int, faults: int, ids: int, profile_name: str, only: tuple[str, .
         "seconds": round(seconds, 1),
         "faults": by_kind,
         "total": total,
+        "counters": list(map(asdict, verdicts)),
+        "libraries": {name: {want: asdict(wants[want]) for want in wants} for name, wants in served.items()},
         "failures": failures,
     }
-    conclude(body, report.markdown(rows, seed, seconds), failures, as_json)
+    tables = report.libraries_markdown(load.client_calls), report.counters_markdown(verdicts)
+    conclude(body, "\n\n".join([*tables, report.markdown(rows, seed, seconds)]), failures, as_json)
 
 
 def _play(faults: Round, fleet: Fleet, servers: list[Server]) -> None:
@@ -121,6 +155,18 @@ def _play(faults: Round, fleet: Fleet, servers: list[Server]) -> None:
 def _say(news: str) -> None:
     """With the time as the servers' logs have it, to read them side by side."""
     click.echo(f"{format_time(wall_ms())} {news}", err=True)
+
+
+def _wait_until_all_are_served(load: Load, callers: int) -> None:
+    """Until, in this phase, every library has had an ID and a number of each counter."""
+
+    def served() -> set[tuple[str, str]]:
+        return {(c.library, c.want) for c in load.client_calls if c.served and c.phase == load.phase}
+
+    try:
+        wait_for(lambda: len(served()) == callers * len(WANTS), timeout_s=SILENCE_TIMEOUT_S)
+    except TimeoutError:
+        raise Broken(f"With no fault under way, only these calls were served: {sorted(served())}.") from None
 
 
 def _collect(load: Load, ids: int) -> None:
