@@ -106,7 +106,9 @@ def main(
         failures += found.failures() + tracebacks(fleet.servers) + load.pacer.failures()
         verdicts = [numbers.check() for numbers in load.counters.values()]
         failures += [failure for verdict in verdicts for failure in verdict.failures()]
-        served = report.by_library(load.client_calls)
+        # Before the first fault, the callers' own processes are starting, and may miss a deadline.
+        client_calls = [call for call in load.client_calls if call.phase]
+        served = report.by_library(client_calls)
         # Counters may refuse: an ordered one needs ZooKeeper, and so does one whose reserve is new.
         failures += [
             f"{failed:,} calls for IDs through {library} failed."
@@ -114,7 +116,7 @@ def main(
             if profile.single_faults and (failed := calls[ID].made - calls[ID].served)
         ]
         space.keep = bool(failures)
-    rows, seconds = report.tabulate(begun, found, load.client_calls), time.monotonic() - started_s
+    rows, seconds = report.tabulate(begun, found, client_calls), time.monotonic() - started_s
     *by_kind, total = map(asdict, rows)
     body = {
         "seed": seed,
@@ -125,7 +127,7 @@ def main(
         "libraries": {name: {want: asdict(wants[want]) for want in wants} for name, wants in served.items()},
         "failures": failures,
     }
-    tables = report.libraries_markdown(load.client_calls), report.counters_markdown(verdicts)
+    tables = report.libraries_markdown(client_calls), report.counters_markdown(verdicts)
     conclude(body, "\n\n".join([*tables, report.markdown(rows, seed, seconds)]), failures, as_json)
 
 
