@@ -77,3 +77,11 @@ def test_closing_ends_the_builds_however_often_the_rings_changed(run):
         assert catalog.built == {} and asyncio.all_tasks() == {asyncio.current_task()}
 
     run(story)
+
+
+def test_a_change_to_one_ring_does_not_cancel_the_build_of_another(run):
+    async def story(catalog):
+        catalog.follow(documents := {"first": ring("a")})
+        assert list(await follow(catalog, **documents, second=ring("b"))) == ["first", "second"]
+
+    run(story)

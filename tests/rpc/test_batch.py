@@ -268,12 +268,12 @@ def test_a_client_that_closed_its_side_still_gets_the_reply_that_it_waits_for(pl
 def test_a_client_that_is_gone_costs_the_others_in_its_batch_nothing(play, dialect):
     @play
     async def _(scene):
-        gone, other = await scene.connect(dialect, dialect)
-        gone.ask()
-        other.ask()
+        before, gone, after = await scene.connect(dialect, dialect, dialect)
+        for caller in before, gone, after:
+            caller.ask()
         gone.near.close()
-        await turn()
-        assert len(other.ids()) == 1
+        scene.poller.serve_ready()
+        assert len(before.ids()) == len(after.ids()) == 1
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -369,6 +369,22 @@ def test_a_turn_serves_a_bounded_number_of_connections_and_each_in_its_turn(play
             for number in served[-1]:
                 callers[number].ask()
         assert served[:3] == served[3:] and sorted(n for each in served[:3] for n in each) == list(range(9))
+
+
+def test_a_slow_turn_makes_the_next_one_short_until_the_fast_path_answers_one(play, monkeypatch):
+    monkeypatch.setattr(poller, "MIN_BATCH", 2)
+
+    @play
+    async def _(scene):
+        callers, served = await scene.connect(*[FRAMED] * 5), []
+        monkeypatch.setattr(poller, "TURN_S", 1e-9)
+        for what in ("get_ids", "a", 1), ():
+            for caller in callers:
+                caller.ask(*what)
+            for _ in range(2):
+                scene.poller.serve_ready()
+                served.append(sum(len(caller.ids()) for caller in callers))
+        assert served == [5, 0, 2, 3]
 
 
 def test_connections_with_a_backlog_take_turns_with_the_event_loops_other_work(play, monkeypatch):

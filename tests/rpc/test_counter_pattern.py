@@ -36,7 +36,7 @@ class Scene:
         return [envelope(FRAMED_BINARY, NAME, REPLY, *each) for each in zip(SEQIDS, bodies, strict=True)]
 
 
-@pytest.mark.parametrize("first", [0x1234, 0x7FFFE, 0x7FFFF])
+@pytest.mark.parametrize("first", [0x12FF, 0x7FFFE, 0x7FFFF])
 def test_each_way_gives_each_call_its_own_number(idl, first):
     scene = Scene(idl, first)
     calls, pattern = scene.calls(), scene.pattern
