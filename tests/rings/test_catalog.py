@@ -85,3 +85,14 @@ def test_a_change_to_one_ring_does_not_cancel_the_build_of_another(run):
         assert list(await follow(catalog, **documents, second=ring("b"))) == ["first", "second"]
 
     run(story)
+
+
+def test_the_end_of_a_build_wakes_those_that_wait_for_it(run):
+    async def story(catalog):
+        catalog.follow({"cache": ring("a")})
+        waiting = asyncio.create_task(catalog.wait_for("cache", 1000))
+        await catalog.settle(30)
+        await asyncio.sleep(0)
+        assert waiting.done()
+
+    run(story)

@@ -170,9 +170,13 @@ def test_the_ring_of_servers_follows_them_and_is_read_only(run):
         await store.start()
         with pytest.raises(Unavailable):
             service.lookup("servers", "k")
-        for addresses in (["a:1"], ["b:1", "a:1", "c:1"]):
+        for version, addresses in enumerate((["a:1"], ["b:1", "a:1", "c:1"]), 1):
             service.set_servers(addresses)
-            await until(lambda wanted=addresses: servers_of(service) == sorted(wanted))
+            await service.wait_until_built(30)
+            assert (servers_of(service), service.find("servers").document.version) == (
+                sorted(addresses),
+                version,
+            )
             assert await service.lookup_replicas("servers", "k", 9) == HashRing(addresses).lookup_replicas(
                 "k", 9
             )
@@ -201,6 +205,8 @@ def test_the_count_of_rings_and_of_all_their_points_is_bounded(run, monkeypatch)
         with pytest.raises(InvalidRequest, match="640 points"):
             await service.editor.add_nodes("one", Change({"b": 1}))
         assert (await service.editor.put("two", Change({"b": 2}))).version == 2
+        monkeypatch.setattr(editor, "MAX_TOTAL_POINTS", 1)  # a ring that does not grow may still change
+        assert (await service.editor.put("two", Change({"c": 2}))).version == 3
 
     run(story)
 
@@ -243,8 +249,10 @@ def test_a_damaged_ring_can_be_deleted_and_one_of_a_newer_format_is_left_alone(r
     (folder / "newer.json").write_text(newer)
 
     async def story(service, store):
+        service.set_servers(["a:1"])
+        assert service.damaged == []
         await store.start()
-        with pytest.raises(Unavailable, match="damaged"):
+        with pytest.raises(Unavailable, match="no good copy"):
             service.lookup("damaged", "k")
         await service.editor.delete("damaged")
         for change in (service.editor.put("newer", Change({"a": 1})), service.editor.delete("newer")):
