@@ -166,3 +166,25 @@ def test_a_large_backlog_is_written_before_its_time_and_the_rest_at_the_close(tm
         assert not any(ledger.gaps.counts.values())
 
     asyncio.run(story(Ledger(tmp_path, Layout(), days=1, max_bytes=1 << 30)))
+
+
+def test_a_page_that_the_disk_ends_is_followed_by_the_very_next_id(run, monkeypatch):
+    monkeypatch.setattr(database, "MAX_READ_BLOCKS", 1)
+
+    async def story(ledger):
+        for sequence in range(3):
+            ledger.record("a", id_at(0, sequence), 1)
+            await ledger.trace(0)
+        await ledger.archive.flush(None)
+        assert (await covered(ledger))[:3] == [[id_at(0, sequence)] * 2 for sequence in range(3)]
+
+    run(story)
+
+
+def test_nothing_is_kept_of_a_slot_that_has_ended(run):
+    async def story(ledger):
+        ledger.end()
+        await ledger.trace(0)
+        assert ledger._buffers == []
+
+    run(story)
