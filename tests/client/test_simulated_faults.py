@@ -632,3 +632,10 @@ def test_a_counters_batch_shrinks_to_what_is_allowed(world):
         world.a.faults = [errors.InvalidRequest("No.", max_count)]
         with pytest.raises(errors.InvalidRequest):
             CounterSource(world.session.caller, "orders").fetch(20, world.deadline).send(None)
+
+
+def test_only_ids_are_held_to_the_order(world):
+    world.start("a", ordered=True, datacenter_id=0)
+    world.a.next_id = 500
+    assert world.call() == 500
+    assert world.call(GET_TIMESTAMP) == 500 and len(world.calls) == 3

@@ -180,7 +180,8 @@ def test_each_change_to_a_ring_is_made_and_checked(with_rings, idl):
             await refused(InvalidRequest, "No node was given", call, "r", [])
         await refused(InvalidRequest, "No node was given", calls.change_ring, update, idl.Ring("r", []), 2)
         await refused(InvalidRequest, "'nodes' is missing", calls.put_ring, idl.Ring("r"))
-        await refused(InvalidRequest, "name", calls.put_ring, idl.Ring(None, [node("a")]))
+        for name in None, "no/such":
+            await refused(InvalidRequest, "name", calls.put_ring, idl.Ring(name, [node("a")]))
         await refused(InvalidRequest, "name", calls.put_ring, idl.Ring("r", [node()]))
         await refused(InvalidRequest, "not an algorithm", calls.put_ring, idl.Ring("r", [node("a")], 99))
         for name, version, kind, words in [
