@@ -107,7 +107,8 @@ def measure_idle(rig: Rig) -> Iterator[Row]:
 
 
 def _long_run_s(rig: Rig) -> int:
-    return math.ceil(3 * rig.seconds)  # pgbench takes whole seconds
+    """Whole seconds, for pgbench. In fewer than 3, a busy machine may not finish a call."""
+    return math.ceil(3 * max(rig.seconds, 1))
 
 
 def _admin(rig: Rig, server: Server) -> Client:
