@@ -52,7 +52,10 @@ PARTS = {
         ],
         [f"tests/client/test_{name}.py" for name in ("choosing", "simulated_faults", "fast_path")],
     ),
-    "counters": Part(_modules("snowflaked.counters", "rules reserve"), ["tests/counters/test_rules.py"]),
+    "counters": Part(
+        _modules("snowflaked.counters", "rules reserve"),
+        ["tests/counters/test_edges.py", "tests/counters/test_rules.py"],
+    ),
     "limits": Part(
         _modules("snowflaked.limits", "bucket quota quotas limiter schedule warmup grants exchange use"),
         ["tests/limits"],
