@@ -82,7 +82,7 @@ def test_each_reply_has_the_sequence_id_of_its_call_and_the_id_that_was_taken(di
 
 
 @every_dialect
-@pytest.mark.parametrize("first", [FIRST, FIRST + 8188, FIRST + 0xFFFC, 2**55 - 5])
+@pytest.mark.parametrize("first", [FIRST, FIRST + 58, FIRST + 250, FIRST + 8188, FIRST + 0xFFFC, 2**55 - 5])
 def test_calls_by_one_useragent_take_their_ids_in_one_step(dialect, first):
     seqids = range(16_380, 16_384) if first == FIRST else range(2**31 - 7, 2**31)
     source, calls = Source(dialect, next_id=first), get_ids(dialect, seqids)
