@@ -7,14 +7,16 @@ import re
 import socket
 import ssl
 import threading
-from collections.abc import Callable, Generator
+from collections.abc import Generator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
-from typing import Any, NamedTuple, TypeVar
+from functools import partial
+from typing import Any, NamedTuple
 
 from kazoo.exceptions import SessionClosedRequireSaslError
 
 from snowflaked_client._common.address import Address
 from snowflaked_client._common.certificates import strict_check_fix
+from snowflaked_client._common.threads import in_thread
 from snowflaked_client._common.zookeeper import ZooKeeperConfig, split_hosts
 
 HEAD_START_S = 0.25  # of one attempt over the next, and of a name lookup over the addresses that we remember
@@ -23,8 +25,6 @@ TLS_TIMEOUT_S = 4.0
 HANG_UP_WAIT_S = 0.15
 FIRST_PAUSE_S, LONGEST_PAUSE_S = 0.05, 0.5  # between rounds
 MAX_FAILURES = 8  # that are remembered, and so named in a message
-
-T = TypeVar("T")
 
 
 class Node(NamedTuple):
@@ -70,7 +70,7 @@ class Dialer:
                         return
                     if node not in attempts:
                         self._log.info("Connecting to %s", node)
-                        attempts[node] = _in_thread(self._connect, node, self.has_failed(node))
+                        attempts[node] = in_thread(partial(self._connect, node, self.has_failed(node)))
                         wait(attempts.values(), HEAD_START_S, FIRST_COMPLETED)
                     for done in [each for each, attempt in attempts.items() if attempt.done()]:
                         attempt = attempts.pop(done)
@@ -110,7 +110,9 @@ class Dialer:
 
     def _next_round(self) -> list[Node]:
         """Looks the names up again, all at once. While DNS is slow or down, its last answers are used."""
-        started = {name: _in_thread(_look_up, name) for name in self._nodes if name not in self._lookups}
+        started = {
+            name: in_thread(partial(_look_up, name)) for name in self._nodes if name not in self._lookups
+        }
         self._lookups |= started
         wait(started.values(), HEAD_START_S)
         for name in [name for name, lookup in self._lookups.items() if lookup.done()]:
@@ -199,20 +201,6 @@ def _explain(error: BaseException) -> tuple[str, str]:
         reason,
         "Check that it has a quorum, that both sides use TLS or neither, and any client certificate.",
     )
-
-
-def _in_thread(work: Callable[..., T], *args: object) -> Future[T]:
-    """Runs work in a daemon thread. An executor's would delay the program's exit while DNS hangs."""
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work(*args))
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, name="zookeeper-dial", daemon=True).start()
-    return future
 
 
 def _close_unused(attempt: Future[socket.socket]) -> None:

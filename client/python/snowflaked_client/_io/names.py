@@ -10,7 +10,7 @@ import threading
 from concurrent.futures import Future
 from time import monotonic
 
-from snowflaked_client._io.threads import in_thread
+from snowflaked_client._common.threads import in_thread
 
 REFRESH_S = 5.0
 AFTER_FAILURE_S = 0.5

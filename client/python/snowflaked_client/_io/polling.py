@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 from snowflaked_client._api.calls import Call
 from snowflaked_client._api.settings import Settings
+from snowflaked_client._common.threads import in_thread
 from snowflaked_client._io.directory import Directory
 from snowflaked_client._io.on_threads import OnThreads
-from snowflaked_client._io.threads import in_thread
 from snowflaked_client._io.tls import Tls
 from snowflaked_client.errors import SnowflakedError
 

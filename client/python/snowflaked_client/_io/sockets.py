@@ -11,10 +11,10 @@ from time import monotonic
 from typing import Any, TypeVar
 
 from snowflaked_client._common.address import Address
+from snowflaked_client._common.threads import in_thread
 from snowflaked_client._failover.connection import Connection
 from snowflaked_client._failover.failures import SLOW_DNS
 from snowflaked_client._io.names import Names
-from snowflaked_client._io.threads import in_thread
 from snowflaked_client._io.tls import Tls
 
 T = TypeVar("T")
