@@ -92,6 +92,8 @@ def test_a_change_over_a_limit_is_refused_and_not_in_doubt(new_server, limited, 
         with pytest.raises(InvalidRequest, match=setting) as caught:
             change(*arguments)
         assert "may have happened" not in str(caught.value)
+        # ZooKeeper hangs up on a request that is too large.
+        wait_for(lambda: "ZooKeeper: connected" in server.http("/readyz")[1])
 
     with Client(server.address, admin_token=server.admin_token, timeout_s=20) as client:
         fits = client.put_ring("cache", nodes(100))

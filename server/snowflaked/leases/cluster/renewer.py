@@ -170,7 +170,8 @@ class ClusterRenewer(Renewer):
             return str(self.holder.too_early)
         if self._zookeeper_problem:
             lease = "This server has no lease" if until_ms is None else "The lease has run out"
-            return f"{self._zookeeper_problem} {lease}, so it waits for ZooKeeper."
+            why = " ".join(filter(None, (self._zookeeper_problem, self.peers.clock_refusal)))
+            return f"{why} {lease}, so it waits for ZooKeeper."
         if until_ms is not None:
             return "The lease has run out, and ZooKeeper has not renewed it yet."
         return (
