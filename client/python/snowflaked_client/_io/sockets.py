@@ -1,6 +1,7 @@
 """The driver for threads: plain sockets. Its coroutines block, and never suspend."""
 
 import contextlib
+import os
 import socket
 import threading
 import time
@@ -43,9 +44,16 @@ class _SocketConnection(Connection):
         super().__init__()
         self._socket = connected
         self._timeout_s = -1.0
+        self._is_plain = os.name == "posix" and not hasattr(connected, "do_handshake")
 
     async def exchange(self, request: bytes, until: float) -> bytes:
         """Sends the request, and blocks until some bytes arrive or the time is up."""
+        if self._is_plain and request and self._timeout_s > 0 and monotonic() < until:
+            # With a timeout the socket does not block, and `send` would first poll, for nothing.
+            try:  # noqa: SIM105 (contextlib.suppress costs what this saves)
+                request = request[os.write(self._socket.fileno(), request) :]
+            except BlockingIOError:
+                pass
         while request:
             self._wait_until(until)
             request = request[self._socket.send(request) :]

@@ -130,11 +130,17 @@ class TlsLayer(asyncio.Protocol):
         except ssl.SSLError as error:
             self._refuse(f"TLS failed ({_reason(error)})")
             return
-        if plain:
-            self._connection.data_received(plain)
-        else:
+        if not plain:
             self._socket.pause_reading()
             self._connection.eof_received()
+        elif (shortcut := self._connection.shortcut) and (reply := shortcut.reply_to_read(plain)):
+            if len(reply) > RECORD_BYTES:
+                self.write(reply)
+            else:
+                self._tls.write(reply)
+                self._socket.write(self._outgoing.read())
+        else:
+            self._connection.data_received(plain)
 
     def _process(self, data: bytes) -> None:
         plain: list[bytes] = []

@@ -124,7 +124,7 @@ def rate_of_threads(get_id, callers, seconds):
         began.wait()
         while time.monotonic() < ends_at:
             get_id()
-            count += 1
+            count += time.monotonic() < ends_at
         counts.append(count)
 
     threads = [in_thread(work) for _ in range(callers)]
@@ -159,6 +159,30 @@ def rate_of_stub(options, callers, seconds):
 
     with contextlib.closing(stub):
         return rate_of_threads(shared if callers > 1 else get_id, callers, seconds)
+
+
+async def rate_of_asyncio_stub(options, callers, seconds):
+    """thriftpy2's asyncio client."""
+    from thriftpy2.contrib.aio.transport import TAsyncFramedTransportFactory
+    from thriftpy2.rpc import make_aio_client
+
+    host, port = parse_address(options["servers"].split(",")[0])
+    stub = await make_aio_client(
+        load_idl().Snowflaked, host, port, trans_factory=TAsyncFramedTransportFactory(), timeout=None
+    )
+    useragent, one_at_a_time = options.get("useragent", "python"), asyncio.Lock()
+    ends_at = time.monotonic() + seconds
+
+    async def count():
+        ids = 0
+        while time.monotonic() < ends_at:
+            async with one_at_a_time:
+                await stub.get_id(useragent)
+            ids += time.monotonic() < ends_at
+        return ids
+
+    with contextlib.closing(stub):
+        return sum(await asyncio.gather(*(count() for _ in range(callers))))
 
 
 def run_blocking(client, options):
@@ -216,7 +240,7 @@ async def run_asyncio(client, options):
         count = 0
         while time.monotonic() < ends_at:
             await client.get_id()
-            count += 1
+            count += time.monotonic() < ends_at
         return count
 
     async def serve(tag, command, *arguments):
@@ -230,7 +254,7 @@ async def run_asyncio(client, options):
             elif command == "rate":
                 callers, seconds = int(arguments[1]), int(arguments[2]) / 1000
                 if arguments[0] == "stub":
-                    answer(rate_of_stub(options, callers, seconds))
+                    answer(await rate_of_asyncio_stub(options, callers, seconds))
                 else:
                     ends_at = time.monotonic() + seconds
                     answer(sum(await asyncio.gather(*(count_ids(ends_at) for _ in range(callers)))))
