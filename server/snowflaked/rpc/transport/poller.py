@@ -16,9 +16,11 @@ from itertools import cycle, repeat
 from operator import attrgetter, itemgetter
 from os import read, write
 from time import monotonic
+from typing import cast
 
 from snowflaked.base.throttled_log import ThrottledLog
 from snowflaked.rpc.transport.sockets import Receiver, SocketSet, SocketTransport
+from snowflaked.rpc.transport.tls import TlsLayer
 
 MAX_EVENTS = 64  # in one turn, so that the clients can work on the first replies meanwhile
 MIN_BATCH = 4  # fewer reads are cheaper one by one
@@ -89,20 +91,26 @@ class Poller(SocketSet):
                 reads += map(read, fds[len(reads) :], repeat(READ_BYTES))
             except OSError as error:  # the reads before it are kept
                 self._fail(fds.pop(len(reads)), error)
-        shortcuts = list(map(_shortcut_of, map(self.receivers.__getitem__, fds)))
-        replies = None
-        if fds and (shared := shortcuts[0]) and shortcuts.count(shared) == len(fds):
-            try:
-                replies = shared.reply_to_batch(reads)
-            except Exception as error:
-                for fd in fds:
-                    self._fail(fd, error)
-                return
+        try:
+            replies = self._reply_to_batch(fds, reads) if fds else None
+        except Exception as error:
+            for fd in fds:
+                self._fail(fd, error)
+            return
         if replies:
             self._max_events = MAX_EVENTS
             self._write_each(fds, replies)
         else:
             self._deliver_each(fds, reads)
+
+    def _reply_to_batch(self, fds: list[int], reads: list[bytes]) -> list[bytes] | None:
+        receivers = list(map(self.receivers.__getitem__, fds))
+        if shared := receivers[0].shortcut:
+            alike = list(map(_shortcut_of, receivers)).count(shared) == len(fds)
+            return shared.reply_to_batch(reads) if alike else None
+        if isinstance(receivers[0], TlsLayer):  # then all are, on one port
+            return TlsLayer.reply_to_batch(cast(list[TlsLayer], receivers), reads)
+        return None
 
     def _deliver_each(self, fds: list[int], reads: list[bytes]) -> None:
         started_s = monotonic()

@@ -56,7 +56,8 @@ class TlsLayer(asyncio.Protocol):
         if self._closing:
             return
         if self._established and not self._partial and len(data) - 5 == int.from_bytes(data[3:5]):
-            self._process_record(data)  # as nearly every read is
+            if plain := self._decrypt_record(data):  # as nearly every read is
+                self._connection.data_received(plain)
         elif self._handshake_bytes or self._partial or data[0] == _HANDSHAKE_RECORD:
             self._partial += data
             size = _whole_records(self._partial)
@@ -101,8 +102,7 @@ class TlsLayer(asyncio.Protocol):
             for at in range(0, len(data), RECORD_BYTES):
                 self.write(data[at : at + RECORD_BYTES])
         else:
-            self._tls.write(data)
-            self._socket.write(self._outgoing.read())
+            self._socket.write(self._encrypt(data))
 
     def write_eof(self) -> None:
         """Sends TLS's close_notify, and then ends the output. Further input is ignored."""
@@ -119,28 +119,51 @@ class TlsLayer(asyncio.Protocol):
         self._closing = True
         self._socket.abort()
 
-    def _process_record(self, record: bytes) -> None:
-        """Does what `_process` does, with fewer steps, for one whole record after the handshake."""
+    @staticmethod
+    def reply_to_batch(layers: "list[TlsLayer]", reads: list[bytes]) -> list[bytes] | None:
+        """What to send on each socket, if each read is one record for the same shortcut.
+
+        If it returns None, it has changed nothing.
+        """
+        if not (shortcut := layers[0]._connection.shortcut):
+            return None
+        for layer, data in zip(layers, reads, strict=True):
+            if layer._connection.shortcut is not shortcut or layer._partial or layer._closing:
+                return None
+            if len(data) - 5 != int.from_bytes(data[3:5]):
+                return None
+        plains = list(map(TlsLayer._decrypt_record, layers, reads))
+        if all(plains) and (replies := shortcut.reply_to_batch(plains)):
+            return list(map(TlsLayer._encrypt, layers, replies))
+        return list(map(TlsLayer._reply_to_one, layers, plains))
+
+    def _reply_to_one(self, plain: bytes) -> bytes:
+        if plain and (shortcut := self._connection.shortcut) and (reply := shortcut.reply_to_read(plain)):
+            if len(reply) <= RECORD_BYTES:
+                return self._encrypt(reply)
+            self.write(reply)
+        elif plain:
+            self._connection.data_received(plain)
+        return b""
+
+    def _encrypt(self, reply: bytes) -> bytes:
+        self._tls.write(reply)
+        return self._outgoing.read()
+
+    def _decrypt_record(self, record: bytes) -> bytes:
+        """The data in one whole record after the handshake. It deals with a record that has none."""
         self._incoming.write(record)
         try:
-            plain = self._tls.read(RECORD_BYTES)
-        except ssl.SSLWantReadError:  # it held no data, but perhaps new keys
+            if plain := self._tls.read(RECORD_BYTES):
+                return plain
+        except ssl.SSLWantReadError:  # perhaps new keys
             self._flush()
-            return
         except ssl.SSLError as error:
             self._refuse(f"TLS failed ({_reason(error)})")
-            return
-        if not plain:
+        else:
             self._socket.pause_reading()
             self._connection.eof_received()
-        elif (shortcut := self._connection.shortcut) and (reply := shortcut.reply_to_read(plain)):
-            if len(reply) > RECORD_BYTES:
-                self.write(reply)
-            else:
-                self._tls.write(reply)
-                self._socket.write(self._outgoing.read())
-        else:
-            self._connection.data_received(plain)
+        return b""
 
     def _process(self, data: bytes) -> None:
         plain: list[bytes] = []
