@@ -9,6 +9,7 @@ import socket
 import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from threading import Event
 from time import monotonic, time
 from types import SimpleNamespace
@@ -190,6 +191,38 @@ def test_large_and_pipelined_calls_are_answered_in_order_even_after_a_half_close
     ids = [each for *_, fields in replies[:8] for each in fields[0]] + [r[2][0] for r in replies[8:]]
     assert len(ids) == 80_992
     assert ids == sorted(set(ids))
+
+
+@pytest.mark.parametrize("odd", ["none", "useragent", "call", "damaged", "goodbye"])
+def test_the_records_of_one_turn_each_get_their_own_reply(mutual, pki, odd):
+    with ExitStack() as stack:
+        first, *others = wires = [
+            stack.enter_context(Wire(SimpleNamespace(port=mutual.port, tls=pki.context))) for _ in range(8)
+        ]
+        ids = [wire.ask("get_id", "a")[0] for wire in wires]
+        mutual.pause()
+        stack.callback(mutual.resume)
+        if odd == "damaged":
+            socket.socket.sendall(first.socket, b"\x17\x03\x03\x00\x20" + bytes(32))
+        elif odd == "goodbye":
+            first.socket.setblocking(False)
+            with pytest.raises(ssl.SSLWantReadError):
+                first.socket.unwrap()
+        else:
+            first.send(
+                call("get_timestamp") if odd == "call" else call("get_id", "a" if odd == "none" else "b")
+            )
+        for seqid, wire in enumerate(others, 100):
+            wire.send(call("get_id", "a", seqid=seqid))
+        mutual.resume()
+        replies = [wire.reply() for wire in others]
+        assert [seqid for _, seqid, _ in replies] == list(range(100, 107))
+        ids += [fields[0] for *_, fields in replies] + [wire.ask("get_id", "a")[0] for wire in others]
+        if odd in ("none", "useragent", "call"):
+            name, seqid, fields = first.reply()
+            assert (name, seqid) == ("get_timestamp" if odd == "call" else "get_id", 1)
+            ids.append(fields[0])
+    assert len(set(ids)) == len(ids)
 
 
 def test_a_goodbye_is_answered_with_one(mutual, pki):
