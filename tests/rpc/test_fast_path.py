@@ -222,7 +222,7 @@ def test_a_reply_from_the_general_path_never_passes_one_from_the_fast_path(diale
     reads = [call("get_id", "a", dialect=dialect, seqid=n) for n in range(6)]
     reads.append(call("get_ids", "a", 2, dialect=dialect, seqid=6))
     seen, fast_calls = play([(0, reads)])
-    assert [reply[1] for reply in replies_in(seen, dialect, 7)] == list(range(7)) and fast_calls == 5
+    assert [reply[1] for reply in replies_in(seen, dialect, 7)] == list(range(7)) and fast_calls == 6
 
 
 @pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
@@ -236,10 +236,10 @@ def test_each_id_has_the_time_of_its_call(dialect):
 
 @pytest.mark.parametrize("dialect", DIALECTS.values(), ids=DIALECTS)
 @pytest.mark.parametrize("join", [list, lambda calls: [b"".join(calls)]], ids=["alone", "pipelined"])
-def test_plain_calls_do_take_the_fast_path_after_the_first_of_their_kind(dialect, join):
+def test_get_id_takes_the_fast_path_at_once_and_lookup_after_its_first_call(dialect, join):
     messages = [call("get_id", "ab"[n % 2 * (n > 99)], dialect=dialect, seqid=n * n) for n in range(200)]
     lookups = [] if dialect.compact else [call("lookup", "servers", "key", dialect=dialect)] * 5
-    assert play([(0, join(messages + lookups))], ["*=1000"])[1] == 199 + len(lookups[1:])
+    assert play([(0, join(messages + lookups))], ["*=1000"])[1] == 200 + len(lookups[1:])
 
 
 @given(
