@@ -41,7 +41,7 @@ need_venv() {
     "$python" -c 'import ensurepip' 2>/dev/null || need_debian python3-venv
     "$python" -m venv "$VENV"
   fi
-  [[ $1 == quick ]] && tools=(hypothesis pytest pytest-timeout pytest-xdist thrift)
+  [[ $1 == quick ]] && tools=(httptools hypothesis pytest pytest-timeout pytest-xdist thrift)
   [[ $1 == dev ]] && tools=(-r "$ROOT/requirements.lock")
   "$VENV/bin/python" -m pip install -q --disable-pip-version-check -c "$ROOT/requirements.lock" "${tools[@]}" -e "$ROOT" >&2 ||
     fail "pip could not install snowflaked. Fix what it says above, then run this again."
