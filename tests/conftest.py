@@ -12,6 +12,7 @@ from thriftpy2.transport import TFramedTransportFactory
 
 from harness.haproxy import HAProxy
 from harness.proxy import Proxy
+from harness.relay import Relay
 from harness.server import SNOWFLAKED, Server, clean_environment
 from harness.zookeeper import ZooKeeper
 from manual.blocks import READING
@@ -96,6 +97,27 @@ def link(zookeeper):
     proxy = Proxy(zookeeper.port)
     yield proxy
     proxy.close()
+
+
+@pytest.fixture
+def own_zookeeper(tmp_path):
+    """One that the test may kill."""
+    zookeeper = ZooKeeper(tmp_path / "zookeeper").start()
+    yield zookeeper
+    zookeeper.kill()
+
+
+@pytest.fixture
+def new_relay():
+    relays = []
+
+    def make(server, *address):
+        relays.append(Relay(server.port, *address))
+        return relays[-1]
+
+    yield make
+    for relay in relays:
+        relay.close()
 
 
 @pytest.fixture

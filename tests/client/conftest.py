@@ -6,7 +6,6 @@ import uuid
 
 import pytest
 
-from harness.relay import Relay
 from harness.server import Server
 from snowflaked_client import AsyncClient, Client
 
@@ -86,19 +85,6 @@ def trio(_trio):
 @pytest.fixture
 def trio_token(_trio):
     return _trio[0].env["SNOWFLAKED_ADMIN_TOKEN"]
-
-
-@pytest.fixture
-def new_relay():
-    relays = []
-
-    def make(server):
-        relays.append(Relay(server.port))
-        return relays[-1]
-
-    yield make
-    for relay in relays:
-        relay.close()
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import pytest
 
 from harness.driver import LIBRARIES, Driver, driver_command
 from harness.processes import free_port
-from harness.relay import Relay
 from harness.server import Server
 from snowflaked_client import Client
 
@@ -77,19 +76,6 @@ def name():
 def dead():
     """An address that refuses connections."""
     return f"127.0.0.1:{free_port()}"
-
-
-@pytest.fixture
-def new_relay():
-    relays = []
-
-    def make(server, *address):
-        relays.append(Relay(server.port, *address))
-        return relays[-1]
-
-    yield make
-    for relay in relays:
-        relay.close()
 
 
 @pytest.fixture

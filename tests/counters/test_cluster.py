@@ -13,8 +13,7 @@ import pytest
 from harness.data_loss import copy_data, lose_data
 from harness.processes import wait_for
 from harness.proxy import Proxy
-from harness.release import released_python
-from harness.zookeeper import ZooKeeper
+from harness.release import RELEASES, released_python
 from snowflaked_client import NotFound, Unavailable
 
 NAMES = ("plain", "ordered")
@@ -37,13 +36,6 @@ def create(connect):
             connect(server).create_counter(name, ordered=name == "ordered", rate=RATE, burst=BURST)
 
     return create
-
-
-@pytest.fixture
-def own_zookeeper(tmp_path):
-    zookeeper = ZooKeeper(tmp_path / "zookeeper").start()
-    yield zookeeper
-    zookeeper.kill()
 
 
 @pytest.fixture
@@ -289,7 +281,7 @@ def test_an_exact_restore_leaves_no_gap(member, create, take, cli, hosts, znodes
     assert take_all(take, server.start()) == {"plain": 2, "ordered": 2}
 
 
-@pytest.mark.parametrize("release", ["94e740d", "10e2791"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_released_server_and_its_backups_leave_counters_unharmed(
     release, new_server, member, create, take, cli, hosts, znodes, tmp_path
 ):

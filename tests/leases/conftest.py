@@ -1,16 +1,7 @@
 import pytest
 
 from harness.processes import wait_for
-from harness.zookeeper import ZooKeeper
 from trials.chaos.load import Load
-
-
-@pytest.fixture
-def own_zookeeper(tmp_path):
-    """One that the test may kill."""
-    zookeeper = ZooKeeper(tmp_path / "zookeeper").start()
-    yield zookeeper
-    zookeeper.kill()
 
 
 @pytest.fixture

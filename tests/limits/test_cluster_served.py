@@ -8,7 +8,7 @@ import pytest
 
 from harness.certificates import Authority
 from harness.processes import wait_for
-from harness.release import released_python
+from harness.release import RELEASES, released_python
 from snowflaked_client import Client, InvalidRequest, Quota, RateLimited, UnsupportedCall
 
 SLOW = {"rate": 0.002, "burst_s": 50_000, "scope": "cluster"}  # 100 IDs, and 500 s for each one more
@@ -92,7 +92,7 @@ def test_a_server_of_another_cluster_at_a_listed_address_debits_nothing(new_serv
         assert left(a) == 70 and a.get_quota_use().servers_counted == 1
 
 
-@pytest.mark.parametrize("release", ["94e740d", "10e2791"])
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_released_server_refuses_what_is_new_and_shares_the_rest(
     new_server, hosts, kazoo, chroot, cli, release
 ):

@@ -9,7 +9,7 @@ import subprocess
 import pytest
 
 from harness.processes import wait_for
-from harness.release import released_python
+from harness.release import RELEASES, released_python
 from snowflaked import HashRing
 from snowflaked.rings.algorithms import ALGORITHMS
 from snowflaked_client import Client, InvalidRequest, NotFound, UnsupportedCall
@@ -19,7 +19,6 @@ from snowflaked_client.testing import FakeClient
 KEYS = ["", "订单-1", *(f"{i * 7919 % 1000}:{{user-{i % 90}}}" for i in range(300))]
 NODES = {"a:1": 1, "b:1": 3, "c:1": 2, "节点": 1}
 NEWER = [{"algorithm": "nginx"}, {"hash_tag": "{}"}, {"down": ["a:1"]}, {"zones": {"a:1": "z"}}]
-RELEASES = ["94e740d", "10e2791"]
 
 
 def connect(server):
