@@ -12,7 +12,7 @@ LIBRARY = .build/snowflaked-client-1.2.0.jar
 DRIVER = $(wildcard ../../tests/conformance/drivers/java/*.java)
 EXAMPLE = Example.java PlainStub.java
 MAIN = $(shell find src/main -name '*.java')
-SOURCES = $(shell find src -name '*.java') $(EXAMPLE) $(DRIVER) ../../scripts/benchmark/sources/RingRace.java
+SOURCES = $(shell find src -name '*.java') $(EXAMPLE) $(DRIVER) ../../scripts/devtools/benchmark/sources/RingRace.java
 PRETTIER = .build/tools/node_modules/.bin/prettier --print-width 110 \
   --plugin ./.build/tools/node_modules/prettier-plugin-java/dist/index.mjs
 

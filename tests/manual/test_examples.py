@@ -150,7 +150,7 @@ def test_a_test_that_passes_without_taking_its_block_fails(tmp_path):
     (tests := tmp_path / "tests/manual").mkdir(parents=True)
     shutil.copy(ROOT / "tests/conftest.py", tests.parent)
     shutil.copy(ROOT / "tests/manual/blocks.py", tests)
-    (tmp_path / "pytest.ini").write_text(f"[pytest]\npythonpath = tests {ROOT / 'scripts'}\n")
+    (tmp_path / "pytest.ini").write_text(f"[pytest]\npythonpath = tests {ROOT / 'scripts/devtools'}\n")
     (tests / "test_operators.py").write_text(
         "from manual.blocks import blocks_run_by\n"
         "def test_the_settings_file():\n"

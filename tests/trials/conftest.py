@@ -16,7 +16,10 @@ class Trial(Process):
         super().__init__(home / "output")
         self.temp = home / "temp"
         self.temp.mkdir()
-        self.env = clean_environment() | {"PYTHONPATH": str(ROOT / "scripts"), "TMPDIR": str(self.temp)}
+        self.env = clean_environment() | {
+            "PYTHONPATH": str(ROOT / "scripts/devtools"),
+            "TMPDIR": str(self.temp),
+        }
 
     def begin(self, name, *flags):
         self.spawn(_command(name, flags), self.env)

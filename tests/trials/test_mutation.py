@@ -12,7 +12,7 @@ from mutation.parts import MESSAGE_FUNCTIONS, PARTS
 
 def functions_in(module):
     spec = importlib.util.find_spec(module)
-    assert spec, f"There is no module {module}. Update scripts/mutation/parts.py."
+    assert spec, f"There is no module {module}. Update scripts/devtools/mutation/parts.py."
     nodes = ast.walk(ast.parse(Path(spec.origin).read_text()))
     return {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef)}
 

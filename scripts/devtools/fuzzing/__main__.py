@@ -19,7 +19,7 @@ def main() -> None:
     parser.add_argument(
         "--folder",
         type=Path,
-        default=Path(__file__).resolve().parents[2] / ".build" / "fuzz",
+        default=Path(__file__).resolve().parents[3] / ".build" / "fuzz",
         help="where inputs are kept, for the next run to go on from (default: .build/fuzz)",
     )
     options = parser.parse_args()

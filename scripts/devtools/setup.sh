@@ -1,5 +1,6 @@
 # Sourced by the other scripts: installs what they need, once.
-ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+DEVTOOLS=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+ROOT=${DEVTOOLS%/scripts/devtools}
 VENV=${VENV:-$ROOT/.venv}
 # The tests start Python thousands of times, and without its cache each start would compile the project.
 unset PYTHONDONTWRITEBYTECODE
