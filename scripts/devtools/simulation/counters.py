@@ -39,7 +39,7 @@ class Broken(Violation):
     """A promise was broken."""
 
 
-class _VirtualLoop(asyncio.SelectorEventLoop):
+class VirtualLoop(asyncio.SelectorEventLoop):
     """Skips ahead where a real loop would sleep."""
 
     def __init__(self) -> None:
@@ -251,7 +251,7 @@ class History:
 
     def run(self, faults: int = 12) -> "History":
         """Raises Broken if a promise is broken."""
-        with asyncio.Runner(loop_factory=_VirtualLoop) as runner:
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
             runner.run(self._run(faults))
         return self
 
