@@ -1,6 +1,5 @@
 """The calls about counters."""
 
-import asyncio
 import heapq
 from collections.abc import Awaitable, Callable
 from functools import partial
@@ -9,13 +8,13 @@ from typing import Any
 from snowflaked.counters import rules
 from snowflaked.counters.record import LARGEST, Record, check_name
 from snowflaked.counters.service import Counters
-from snowflaked.ids.generator import Run
 from snowflaked.limits.quotas import Quotas
 from snowflaked.rpc.handlers.ids import check_count
+from snowflaked.rpc.handlers.within_quota import take_within_quota
 from snowflaked.rpc.id_lists import IdList
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import load_idl
-from snowflaked_client.errors import SnowflakedError, Unavailable
+from snowflaked_client.errors import Unavailable
 
 PAGE = 500
 
@@ -33,15 +32,8 @@ class CounterHandlers:
         check_useragent(useragent)
         check_name(counter)
         check_count(count)
-        quotas = self._quotas
-        if quotas.active and (wait_s := quotas.reserve(useragent, count)):
-            return self._take_later(useragent, counter, count, wait_s)
-        try:
-            runs = self._counters.take(counter, count)
-        except SnowflakedError:
-            quotas.refund(useragent, count)
-            raise
-        return IdList(runs) if isinstance(runs, list) else self._take_later(useragent, counter, count, runs)
+        take = partial(self._counters.take, counter, count)
+        return take_within_quota(self._quotas, useragent, count, take, IdList)
 
     def take_now(self, useragent: str, counter: str, count: int) -> int:
         """Issues consecutive numbers within the quota. Returns the first, or 0 if not possible now."""
@@ -82,22 +74,6 @@ class CounterHandlers:
     async def delete_counter(self, name: str) -> None:
         """Deletes a counter."""
         await self._counters.edit(name, partial(rules.delete, name))
-
-    async def _take_later(
-        self, useragent: str, counter: str, count: int, waiting_for: float | Awaitable[list[Run]]
-    ) -> IdList:
-        """Waits for the quota's seconds and then the counter, or for the counter alone."""
-        try:
-            runs: list[Run] | Awaitable[list[Run]]
-            if isinstance(waiting_for, float | int):
-                await asyncio.sleep(waiting_for)
-                runs = self._counters.take(counter, count)
-            else:
-                runs = waiting_for
-            return IdList(runs if isinstance(runs, list) else await runs)
-        except (SnowflakedError, asyncio.CancelledError):
-            self._quotas.refund(useragent, count)
-            raise
 
 
 def _to_wire(name: str, record: Record) -> Any:

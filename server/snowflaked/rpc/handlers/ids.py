@@ -1,8 +1,8 @@
 """The calls about IDs and about the server itself."""
 
-import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import asdict
+from functools import partial
 from typing import Any, TypeVar
 
 from snowflaked.base.times import wall_ms
@@ -11,10 +11,11 @@ from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Slot
 from snowflaked.ids.status import ServerStatus
 from snowflaked.limits.quotas import Quotas
+from snowflaked.rpc.handlers.within_quota import take_within_quota
 from snowflaked.rpc.id_lists import IdList
 from snowflaked_client._common.useragent import check_useragent
 from snowflaked_client._common.wire.idl import MAX_BATCH, load_idl
-from snowflaked_client.errors import InvalidRequest, SnowflakedError, Unavailable
+from snowflaked_client.errors import InvalidRequest, Unavailable
 
 T = TypeVar("T")
 
@@ -95,32 +96,5 @@ class IdHandlers:
         )
 
     def _issue(self, useragent: str, count: int, shape: Callable[[list[Run]], T]) -> T | Awaitable[T]:
-        quotas = self._quotas
-        if quotas.active and (wait_s := quotas.reserve(useragent, count)):
-            return self._issue_later(useragent, count, shape, wait_s)
-        try:
-            runs = self._issuer.issue(useragent, count)
-        except SnowflakedError:
-            quotas.refund(useragent, count)
-            raise
-        return shape(runs) if isinstance(runs, list) else self._issue_later(useragent, count, shape, runs)
-
-    async def _issue_later(
-        self,
-        useragent: str,
-        count: int,
-        shape: Callable[[list[Run]], T],
-        waiting_for: float | Awaitable[list[Run]],
-    ) -> T:
-        """Waits for the quota's seconds and then the issuer, or for the issuer alone."""
-        try:
-            runs: list[Run] | Awaitable[list[Run]]
-            if isinstance(waiting_for, float | int):
-                await asyncio.sleep(waiting_for)
-                runs = self._issuer.issue(useragent, count)
-            else:
-                runs = waiting_for
-            return shape(runs if isinstance(runs, list) else await runs)
-        except (SnowflakedError, asyncio.CancelledError):
-            self._quotas.refund(useragent, count)
-            raise
+        issue = partial(self._issuer.issue, useragent, count)
+        return take_within_quota(self._quotas, useragent, count, issue, shape)
