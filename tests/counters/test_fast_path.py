@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from snowflaked.rpc.fast.counter import BinaryCounter
+from snowflaked.rpc.fast.path import FastPath
 from snowflaked_client._common.wire.bounds import CALL, REPLY
 from snowflaked_client._common.wire.codec import encode, envelope
 from snowflaked_client._common.wire.dialect import FRAMED_BINARY
@@ -48,7 +48,7 @@ def test_it_answers_as_the_general_path_does(dialect, first, groups, random, way
     asked = [arguments for arguments, times in groups for _ in range(times)]
     seqids = [random.randbytes(4) for _ in asked]
     calls = [call(dialect, seqid, *arguments) for seqid, arguments in zip(seqids, asked, strict=True)]
-    pattern = BinaryCounter(dialect, NAME, source := Source(first))
+    pattern = FastPath(None, None, source := Source(first)).pattern_for(dialect, NAME)
     if way == "consume":
         buffer = bytearray(b"".join(calls))
         replies = b"".join(iter(lambda: pattern.consume(buffer), b""))  # a step may leave a shorter call
@@ -64,7 +64,7 @@ def test_it_answers_as_the_general_path_does(dialect, first, groups, random, way
 
 @pytest.mark.parametrize("copies", [1, 2])
 def test_a_call_with_any_other_byte_is_not_taken_for_a_known_one(copies):
-    pattern = BinaryCounter(FRAMED_BINARY, NAME, source := Source(1))
+    pattern = FastPath(None, None, source := Source(1)).pattern_for(FRAMED_BINARY, NAME)
     known = call(FRAMED_BINARY, b"\xff" * 4, "a", "c", 1)
     assert pattern.reply_to_read(known)
     for at in (at for at, byte in enumerate(known) if byte != 255):

@@ -2,7 +2,6 @@
 
 import pytest
 
-from snowflaked.rpc.fast import counter
 from snowflaked.rpc.fast.path import FastPath
 from snowflaked_client._common.wire.bounds import CALL, REPLY
 from snowflaked_client._common.wire.codec import encode, envelope
@@ -58,13 +57,13 @@ def test_reads_that_are_not_one_call_each_or_get_no_number_are_left_alone(idl):
     assert pattern.reply_to_read(one) is pattern.reply_to_batch([one] * 2) is None
 
 
-def test_the_calls_of_a_step_and_the_remembered_names_are_bounded(idl, monkeypatch):
-    monkeypatch.setattr(counter, "MAX_CALLS_AT_ONCE", 2)
-    monkeypatch.setattr(counter, "MAX_REMEMBERED", 2)
-    scene = Scene(idl)
-    for name in "cde":
-        scene.pattern.consume(buffer := bytearray(b"".join(scene.calls(name))))
-        assert buffer == scene.calls(name)[2] and len(scene.pattern._known) <= 2
+@pytest.mark.parametrize("dialect", [FRAMED_BINARY, FRAMED_BINARY._replace(framed=False)])
+def test_a_pipeline_for_several_counters_charges_each_call_to_its_own(idl, dialect):
+    scene, callers = Scene(idl), [("a", "c"), ("b", "c"), ("a", "d"), ("a" * 128, "e" * 128)]
+    bodies = [encode(dialect, idl.Snowflaked.get_counter_ids_args(*caller, 1)) for caller in callers]
+    calls = [envelope(dialect, NAME, CALL, SEQIDS[0], body) for body in bodies]
+    scene.path.pattern_for(dialect, NAME).consume(buffer := bytearray(b"".join(calls)))
+    assert scene.steps == [(*caller, 1) for caller in callers] and not buffer
 
 
 def test_the_compact_protocol_has_no_pattern(idl):

@@ -216,10 +216,11 @@ def test_callers_cannot_make_patterns_without_limit():
 
 @pytest.mark.parametrize(
     ("method", "arguments", "memory"),
-    [("get_id", [], "_useragents"), ("get_id", [], "_by_body"), ("lookup", ["ring"], "_replies")],
+    [("get_id", [], "_by_key"), ("get_id", [], "_by_body"), ("lookup", ["ring"], "_replies")],
 )
 def test_a_pattern_remembers_a_limited_number_of_names(monkeypatch, method, arguments, memory):
-    monkeypatch.setattr(f"snowflaked.rpc.fast.{method}.MAX_REMEMBERED", 3)
+    monkeypatch.setattr("snowflaked.rpc.fast.one_number.MAX_REMEMBERED", 3)
+    monkeypatch.setattr("snowflaked.rpc.fast.lookup.MAX_REMEMBERED", 3)
     source = Source(dialect := DIALECTS["framed-binary"], method)
     for name in "abcdefga":
         assert source.pattern.reply_to_read(call(method, *arguments, name, dialect=dialect))
@@ -264,7 +265,7 @@ def test_a_request_fits_the_http_pattern_only_if_the_reader_makes_the_same_of_it
 
 @every_dialect
 def test_a_read_by_several_useragents_is_answered_whole_and_counted(dialect, monkeypatch):
-    monkeypatch.setattr("snowflaked.rpc.fast.get_id.MAX_REMEMBERED", 2)
+    monkeypatch.setattr("snowflaked.rpc.fast.one_number.MAX_REMEMBERED", 2)
     source = Source(dialect)
     for useragents in ["a", "bb"], ["c", "dd", "a"]:
         read = b"".join(call("get_id", useragent, dialect=dialect) for useragent in useragents)

@@ -13,7 +13,7 @@ SHORTCUTS: list[tuple[str, str, dict[str, object]]] = [
     ("The binary `get_id` pattern", _NO_PATTERNS, {**MANY_CONNECTIONS}),
     ("The compact `get_id` pattern", _NO_PATTERNS, {**MANY_CONNECTIONS, "dialect": "compact"}),
     ("The `lookup` pattern", _NO_PATTERNS, {**MANY_CONNECTIONS, "kind": "lookup"}),
-    ("Answering a pipelined run in one step", "fast.get_id.MAX_CALLS_AT_ONCE = 1", {**PIPELINED}),
+    ("Answering a pipelined run in one step", "fast.one_number.MAX_CALLS_AT_ONCE = 1", {**PIPELINED}),
     ("Answering a turn's reads together", "transport.poller.MIN_BATCH = 99", {**MANY_CONNECTIONS}),
 ]
 

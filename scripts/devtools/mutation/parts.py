@@ -21,7 +21,7 @@ PARTS = {
     ),
     "fast": Part(
         [
-            *_modules("snowflaked.rpc.fast", "get_id counter lookup path pattern"),
+            *_modules("snowflaked.rpc.fast", "one_number get_id counter lookup path pattern"),
             "snowflaked.rpc.connection data_received eof_received finish abort _advance _run_calls",
             "snowflaked.rpc.transport.poller",
         ],
@@ -42,7 +42,7 @@ PARTS = {
         ],
     ),
     "handlers": Part(
-        _modules("snowflaked.rpc.handlers", "ids ledger rings quotas counters"),
+        _modules("snowflaked.rpc.handlers", "ids ledger rings quotas counters within_quota"),
         ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/rings/test_service.py"],
     ),
     "client": Part(

@@ -115,13 +115,20 @@ class Poller(SocketSet):
     def _deliver_each(self, fds: list[int], reads: list[bytes]) -> None:
         started_s = monotonic()
         corked: list[SocketTransport] = []
+        answered: list[int] = []
+        replies: list[bytes] = []
         self.corked = corked
         for fd, data in zip(fds, reads, strict=True):
             try:
-                self._deliver(fd, data)
+                if (shortcut := self.receivers[fd].shortcut) and (reply := shortcut.reply_to_read(data)):
+                    answered.append(fd)
+                    replies.append(reply)
+                else:
+                    self._deliver(fd, data)
             except Exception as error:
                 self._fail(fd, error)
         self.corked = None
+        self._write_each(answered, replies)
         for transport in corked:
             transport.flush()
         fitting = int(len(fds) * TURN_S / (monotonic() - started_s + 1e-9))
