@@ -1,7 +1,14 @@
 import pytest
 
 from harness.processes import wait_for
+from leases.timelines import HOUR, Cluster
 from trials.chaos.load import Load
+
+
+@pytest.fixture
+def cluster(monkeypatch):
+    monkeypatch.setattr("simulation.checks.POISON_MS", 2 * HOUR)  # leases have their real length here
+    return Cluster()
 
 
 @pytest.fixture

@@ -62,7 +62,7 @@ PARTS = {
     ),
     "leases": Part(
         _modules("snowflaked.leases.rules", "holder membership evidence fence slots marks clock state"),
-        [f"tests/leases/test_{name}.py" for name in ("holder", "rules", "slips")],
+        [f"tests/leases/test_{name}.py" for name in ("holder", "membership", "rules")],
     ),
 }
 # These only put a message together.
