@@ -47,9 +47,10 @@ def _overlay(before: Continuum, after: Continuum) -> dict[tuple[str, str], float
 
 def _sample(before: Continuum, after: Continuum) -> dict[tuple[str, str], float]:
     """Two hash functions share no space to compare, so this follows a sample of keys."""
-    tags = {before.spec.hash_tag, after.spec.hash_tag} - {None}  # keys with no tag would hide its effect
+    # Each tag gets a text of its own. Keys with no tag, or with one text in both, would hide a change of tag.
+    tags = sorted(filter(None, {before.spec.hash_tag, after.spec.hash_tag}))
     keys = [
-        f"key-{i}" + "".join(f"{tag[0]}{i}{tag[1]}" for tag in sorted(map(str, tags)))
+        f"key-{i}" + "".join(f"{tag[0]}{n * SAMPLE_KEYS + i}{tag[1]}" for n, tag in enumerate(tags))
         for i in range(SAMPLE_KEYS)
     ]
     pairs = Counter(zip(finish(before.lookup_many(keys)), finish(after.lookup_many(keys)), strict=True))
