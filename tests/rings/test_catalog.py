@@ -96,3 +96,27 @@ def test_the_end_of_a_build_wakes_those_that_wait_for_it(run):
         assert waiting.done()
 
     run(story)
+
+
+def test_others_get_a_turn_between_builds_that_are_too_small_to_pause(run, monkeypatch):
+    monkeypatch.setattr(steps, "SLICE_S", 1000)
+
+    async def story(catalog):
+        catalog.follow({name: ring("a") for name in "ab"})
+        for built in 1, 2:
+            await asyncio.sleep(0)
+            assert len(catalog.built) == built
+
+    run(story)
+
+
+def test_a_deletion_wakes_those_that_wait_for_the_ring_while_another_is_built(run):
+    async def story(catalog):
+        catalog.follow({"large": (large := ring(*"abcdefgh")), "cache": ring("a")})
+        waiting = asyncio.create_task(catalog.wait_for("cache", 1000))
+        await asyncio.sleep(0)
+        catalog.follow({"large": large})
+        await waiting
+        assert catalog.is_building("large")
+
+    run(story)

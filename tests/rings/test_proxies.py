@@ -6,11 +6,13 @@ import random
 import socket
 import socketserver
 import threading
+import zlib
 
 import pytest
 
 from harness.processes import ROOT, Process, accepts, free_port, wait_for
 from snowflaked import HashRing
+from snowflaked.rings.algorithms import ALGORITHMS
 
 VECTORS = json.loads((ROOT / "tests/vectors/proxy-rings.json").read_text(encoding="utf-8"))
 _random = random.Random(1)
@@ -26,6 +28,14 @@ def test_the_vectors(case):
     ring = HashRing(case["nodes"], algorithm=case["algorithm"], hash_tag=case["hash_tag"])
     assert ring.lookup_many(case["owners"]) == list(case["owners"].values())
     assert {key: ring.lookup(key) for key in case["owners"]} == case["owners"]
+
+
+@pytest.mark.parametrize(
+    ("name", "hashed"),
+    [("a:80", b"a\x0080"), ("a", b"a\0"), ("[::1]", b"[::1]\0"), ("Unix:/a:80", b"/a:80\0")],
+)
+def test_nginx_hashes_the_host_and_the_port_apart(name, hashed):
+    assert next(ALGORITHMS["nginx"].points(name, 1)) == [zlib.crc32(hashed + bytes(4))]
 
 
 @pytest.fixture

@@ -6,18 +6,22 @@ import subprocess
 import sys
 import zlib
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from snowflaked.base.steps import finish
-from snowflaked.rings.algorithms import ALGORITHMS
+from snowflaked.rings import continuum as continuum_module
+from snowflaked.rings import plan
+from snowflaked.rings.algorithms import ALGORITHMS, Algorithm
 from snowflaked.rings.continuum import build
-from snowflaked.rings.plan import moves
+from snowflaked.rings.plan import hash_alike, moves
 from snowflaked.rings.ring import HashRing
-from snowflaked.rings.spec import RingSpec
+from snowflaked.rings.spec import Change, RingSpec
 
 VECTORS = json.loads((Path(__file__).parents[1] / "vectors" / "rings.json").read_text(encoding="utf-8"))
 STEADY = ["ketama", "fnv1_32", "crc32"]  # where a node's points depend on that node alone
@@ -62,8 +66,8 @@ def plain_points(nodes, algorithm, virtual_nodes):
     return sorted((point(name, i), name) for name in nodes for i in range(virtual_nodes * nodes[name]))
 
 
-def continuum(nodes, algorithm="ketama", virtual_nodes=160):
-    return finish(build(RingSpec(nodes, algorithm, virtual_nodes)))
+def continuum(*spec):
+    return finish(build(RingSpec(*spec)))
 
 
 @pytest.mark.parametrize("case", VECTORS, ids=lambda case: f"{case['algorithm']}-{len(case['nodes'])}")
@@ -164,6 +168,65 @@ def test_a_plan_matches_the_keys_that_do_move(algorithm):
             assert planned.get((source, target), 0) == pytest.approx(moved[source, target] / 20_000, abs=0.01)
 
 
+@pytest.mark.parametrize("old", [["0", "1 9"], ["1 255", "9"], ["7 9", "9 200"], ["3"]], ids=str)
+@pytest.mark.parametrize("new", [["0", "1 9"], ["9", "9 200", "254"]], ids=str)
+def test_shares_and_plans_count_each_hash_once(old, new, monkeypatch):
+    """In a space of 256 hashes, where a node's name lists its points."""
+    tiny = Algorithm("crc32", lambda name, _: iter([[*map(int, name.split())]]), 1, bits=8)
+    monkeypatch.setitem(ALGORITHMS, "tiny", tiny)
+
+    def owners(nodes):
+        points = sorted((int(point), name) for name in nodes for point in name.split())
+        return [next((name for point, name in points if point >= at), points[0][1]) for at in range(256)]
+
+    before, after = (continuum(dict.fromkeys(nodes, 1), "tiny", 1) for nodes in (old, new))
+    assert before.shares() == {name: owners(old).count(name) / 256 for name in old}
+    moved = Counter(pair for pair in zip(owners(old), owners(new), strict=True) if pair[0] != pair[1])
+    planned = moves(before, after)
+    assert {move[:2]: move.share * 256 for move in planned} == moved
+    assert [move.share * 256 for move in planned] == [count for _, count in moved.most_common()]
+
+
+@pytest.mark.parametrize("tags", [(None, "{}"), ("{}", None), ("{}", "<>"), ("{}", "{>")], ids=str)
+def test_a_plan_shows_that_a_change_of_tag_can_move_keys(tags, monkeypatch):
+    monkeypatch.setattr(plan, "SAMPLE_KEYS", 400)
+    before, after = (continuum({"a": 1, "b": 1}, "ketama", 160, tag) for tag in tags)
+    assert [move.share for move in moves(before, after)] == pytest.approx([0.25, 0.25], abs=0.08)
+
+
+def test_a_plan_is_exact_only_if_keys_keep_their_hashes():
+    alike = [name for name in ALGORITHMS if hash_alike(continuum({"a": 1}), continuum({"a": 1}, name))]
+    assert alike == ["ketama", "libmemcached"]
+
+
+def test_no_step_of_a_build_or_a_batch_does_much_work(monkeypatch):
+    """A server answers nobody else during a step."""
+    sorts = []
+    monkeypatch.setattr(continuum_module, "sorted", lambda it: sorts.append(len(it)) or sorted(it), False)
+    spec, work = RingSpec({"a": 50}, "crc32"), []
+    ring = finish(build(spec))
+    assert len(ring.points) == 8001 and max(sorts) < 2000
+    noting = SimpleNamespace(chars_per_step=999, hash_keys=lambda keys: work.append(keys) or [])
+    finish(replace(ring, algorithm=noting).lookup_many(["k" * 1000] * 4 + ["k" * 400] * 4 + [""] * 3000))
+    assert all(len(keys) == 1 or (len(keys) <= 512 and len("".join(keys)) <= 999) for keys in work)
+    assert len(work) < 30
+
+
+def test_a_ring_may_be_at_every_limit_but_not_beyond():
+    nodes = dict.fromkeys(map(str, range(2000)), 1)
+    assert [RingSpec(nodes).points, RingSpec(nodes, "crc32", 0).points] == [320_000, 2000]
+    with pytest.raises(ValueError, match="at most 2,000 nodes"):
+        Change(nodes | {"a": 1}, virtual_nodes=1).applied_to(None)
+    assert HashRing({"a" * 255: 2**31 - 1}, algorithm="libmemcached").lookup("k") == "a" * 255
+
+
+def test_a_change_of_algorithm_keeps_the_virtual_nodes_where_it_can():
+    old = RingSpec({"a": 1}, virtual_nodes=7)
+    assert [Change(algorithm=name).applied_to(old).virtual_nodes for name in ("crc32", "nginx")] == [7, 160]
+    with pytest.raises(ValueError, match="not an algorithm"):
+        Change(algorithm="md5").applied_to(old)
+
+
 def test_a_node_too_light_for_a_point_owns_nothing_and_is_the_last_replica():
     ring = HashRing({"a": 1, "b": 100_000, "c": 100_000}, algorithm="libmemcached")
     assert ring.shares()["a"] == 0
@@ -183,13 +246,12 @@ def test_long_and_short_keys_keep_their_order_in_a_batch():
         ("abc", {}, "collection"),
         (None, {}, "collection"),
         (["a", "a"], {}, "twice"),
-        ([""], {}, "not a node's name"),
-        ([7], {}, "not a node's name"),
+        *(([name], {}, "not a node's name") for name in ("", " ", 7)),
         (["\udcff"], {}, "Unicode"),
         (["é" * 128], {}, "256 bytes"),
         *(({"a": weight}, {}, "weight") for weight in (0, -1, 1.5, True, "2", 2**31)),
-        (["a"], {"algorithm": "md5"}, "not an algorithm"),
-        (["a"], {"virtual_nodes": 0}, "1 or more"),
+        *((["a"], {"algorithm": algorithm}, "not an algorithm") for algorithm in ("md5", ["ketama"])),
+        *((["a"], {"virtual_nodes": count}, "1 or more") for count in (0, 1.0)),
         (["a"], {"algorithm": "crc32", "virtual_nodes": -1}, "0 or more"),
         (["a"], {"algorithm": "libmemcached", "virtual_nodes": 100}, "always has 160"),
         ({"a": 2001}, {}, "limit is 320,000"),
@@ -206,8 +268,13 @@ def test_a_bad_ring_is_refused_with_the_reason(nodes, options, complaint):
 def test_a_key_that_is_not_text_is_refused(algorithm, key):
     ring = HashRing(["a"], algorithm=algorithm)
     for call in (ring.lookup, lambda key: ring.lookup_many([key]), lambda key: ring.lookup_replicas(key, 1)):
-        with pytest.raises(ValueError, match="key"):
+        with pytest.raises(ValueError, match="Unicode" if isinstance(key, str) else "must be a str"):
             call(key)
+
+
+def test_one_key_is_not_taken_for_a_batch_of_its_letters():
+    with pytest.raises(ValueError, match="collection"):
+        HashRing(["a"]).lookup_many("key")
 
 
 def test_a_ring_cannot_be_changed_and_survives_pickling():

@@ -3,12 +3,14 @@ import json
 
 import pytest
 
+from snowflaked.base import steps
 from snowflaked.rings import editor
 from snowflaked.rings import service as service_module
 from snowflaked.rings.ring import HashRing
 from snowflaked.rings.service import RingService
 from snowflaked.rings.spec import Change
 from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.store import documents
 from snowflaked.store.local import LocalStore
 from snowflaked_client.errors import Conflict, InvalidRequest, NotFound, Unavailable
 
@@ -169,7 +171,7 @@ def test_the_ring_of_servers_follows_them_and_is_read_only(run):
     async def story(service, store):
         await store.start()
         with pytest.raises(Unavailable):
-            service.lookup("servers", "k")
+            await service.lookup_many("servers", ["k"])
         for version, addresses in enumerate((["a:1"], ["b:1", "a:1", "c:1"]), 1):
             service.set_servers(addresses)
             await service.wait_until_built(30)
@@ -262,3 +264,83 @@ def test_a_damaged_ring_can_be_deleted_and_one_of_a_newer_format_is_left_alone(r
 
     run(story)
     assert (folder / "newer.json").read_text() == newer
+
+
+def test_lookups_see_a_change_as_soon_as_it_returns(run, monkeypatch):
+    monkeypatch.setattr(steps, "SLICE_S", -1)  # a build pauses at each step
+
+    async def story(service, store):
+        await store.start()
+        for node in "ab":
+            await service.editor.put("cache", Change({node: 10}))
+            assert service.lookup("cache", "k") == node
+
+    run(story)
+
+
+def test_a_put_keeps_the_stored_algorithm_even_before_the_rings_are_loaded(run, tmp_path):
+    async def first(service, store):
+        await service.editor.put("cache", Change({"a": 1}, "crc32"))
+
+    async def second(service, store):
+        assert (await service.editor.put("cache", Change({"b": 1}))).spec.algorithm == "crc32"
+
+    run(first)
+    run(second)
+
+
+def test_a_new_ring_may_take_the_last_point_but_no_more(run, monkeypatch):
+    monkeypatch.setattr(editor, "MAX_TOTAL_POINTS", 1)
+
+    async def story(service, store):
+        await store.start()
+        await service.editor.put("one", Change({"a": 1}, virtual_nodes=1))
+        with pytest.raises(InvalidRequest, match="2 points"):
+            await service.editor.put("two", Change({"a": 1}, virtual_nodes=1))
+
+    run(story)
+
+
+def test_a_batch_may_be_as_large_as_the_limit(run, monkeypatch):
+    monkeypatch.setattr(service_module, "MAX_KEYS", 2)
+
+    async def story(service, store):
+        await store.start()
+        await service.editor.put("cache", Change({"a": 1}))
+        assert await service.lookup_many("cache", ["k", "l"]) == ["a", "a"]
+
+    run(story)
+
+
+def test_a_ring_that_does_not_exist_cannot_be_deleted_and_is_at_version_0(run, monkeypatch):
+    monkeypatch.setattr(documents, "MAX_ATTEMPTS", 1)
+
+    async def story(service, store):
+        with pytest.raises(NotFound):
+            await service.editor.delete("cache")
+        await service.editor.put("cache", Change({"a": 1}), version=0)
+        await service.editor.delete("cache")
+
+    run(story)
+
+
+def test_a_name_that_a_ring_cannot_have_is_refused_and_is_damage_in_the_store(run, tmp_path):
+    write_ring(tmp_path, "servers", {"a": 1})
+
+    async def story(service, store):
+        await store.start()
+        assert service.damaged == ["servers"]
+        with pytest.raises(InvalidRequest, match="not a ring's name"):
+            await service.editor.put("no/such", Change({"a": 1}))
+
+    run(story)
+
+
+def test_a_closed_service_builds_nothing_more(run):
+    async def story(service, store):
+        service.set_servers(["a:1"])
+        await service.close()
+        await service.wait_until_built(30)
+        assert not service.built
+
+    run(story)

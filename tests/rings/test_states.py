@@ -71,15 +71,26 @@ def test_only_the_tagged_part_is_hashed(algorithm, tag, form, hashed):
         ({"down": ["c"]}, "not a node"),
         ({"down": "a"}, "collection"),
         ({"zones": {"c": "z"}}, "not a node"),
-        ({"zones": {"a": "z 1"}}, "not a zone's name"),
-        ({"hash_tag": "{"}, "two ASCII characters"),
-        ({"hash_tag": "«»"}, "two ASCII characters"),
+        *(({"zones": {"a": zone}}, "not a zone's name") for zone in ("z 1", 1)),
+        *(({"hash_tag": tag}, "two ASCII characters") for tag in ("{", "«»", 12)),
         ({"algorithm": "nginx", "virtual_nodes": 100}, "always has 160"),
     ],
 )
 def test_a_bad_ring_is_refused(options, message):
     with pytest.raises(ValueError, match=message):
         HashRing({"a": 1000, "b": 1}, **options)
+
+
+def test_without_virtual_nodes_a_node_can_be_down_but_not_the_last():
+    assert HashRing(["a", "b"], algorithm="crc32", virtual_nodes=0, down=["a"]).shares() == {"a": 0, "b": 1}
+    with pytest.raises(ValueError, match="No node would be left"):
+        HashRing(["a"], algorithm="crc32", virtual_nodes=0, down=["a"])
+
+
+@pytest.mark.parametrize("states", [{"down": "a"}, {"down": [["a"]]}, {"zones": ["a"]}])
+def test_stored_states_of_the_wrong_type_are_refused(states):
+    with pytest.raises(ValueError, match="must list nodes"):
+        RingSpec.from_body(RingSpec({"a": 1, "b": 1}).to_body() | states)
 
 
 def test_a_pickle_keeps_everything():

@@ -42,12 +42,11 @@ class Catalog:
         """Starts building the rings that changed, and drops those that are gone. Bodies must be valid."""
         for name in self.documents.keys() - documents.keys():
             self.built.pop(name, None)
-            self._stale.pop(name, None)
         # By identity: a ring that is deleted and made again may be back at the same version.
         self._stale |= {name: None for name, new in documents.items() if new is not self.documents.get(name)}
         self.documents = documents
         self._wake_waiters()
-        if self._stale and (self._builder is None or self._builder.done()):
+        if self._builder is None or self._builder.done():
             self._builder = asyncio.create_task(self._build_all())
 
     async def catch_up(self, name: str) -> None:
