@@ -106,7 +106,7 @@ class Attempts:
             server.requests.pop()
 
     async def _connect(self, server: Server, pool: Pool, until: float) -> Connection:
-        if self._closed:
+        if self._closed:  # since `prepare`, so this may be a new pool that nothing will retire
             raise ClientClosed(CLOSED)
         connection = await self._driver.connect(server.address, until, has_failed=server.avoid_until > 0)
         pool.add(connection, self._settings.max_connection_age_s)
@@ -181,10 +181,7 @@ class Attempts:
         return ids
 
     def _new_pool(self, server: Server) -> Pool:
-        pool = self._pools.setdefault(server, Pool(self._driver.new_gate(self._settings.max_connections)))
-        if self._closed:  # by another thread, just now
-            pool.retire()
-        return pool
+        return self._pools.setdefault(server, Pool(self._driver.new_gate(self._settings.max_connections)))
 
     def _retire_pools(self, keep: list[Server]) -> None:
         self._pooled_for = keep
