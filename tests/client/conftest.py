@@ -6,6 +6,7 @@ import uuid
 
 import pytest
 
+from client.simulated import World
 from harness.server import Server
 from snowflaked_client import AsyncClient, Client
 
@@ -49,6 +50,11 @@ def connect(request, background_loop):
     yield make
     for client in clients:
         client.close()
+
+
+@pytest.fixture
+def world(monkeypatch):
+    return World(monkeypatch)
 
 
 @pytest.fixture

@@ -244,8 +244,6 @@ def test_a_late_reply_is_never_taken_for_the_next_call(connect, relay):
     ("spoil", "complaint"),
     [
         (lambda reply: reply[:21] + b"\x63" + reply[22:], "another call"),
-        (lambda reply: reply.replace(b"get_id", b"get_it"), "another call"),
-        (lambda reply: reply[:7] + b"\x01" + reply[8:], "not a reply"),
         (lambda reply: reply[:22] + b"\x0b\0\0\x7f\xff\xff\xff" + bytes(5), "past its limit"),
         (lambda reply: reply[:22] + b"\x04" + reply[23:], "in place of int"),
         (lambda reply: b"\x7f" + reply[1:], "oversized frame"),

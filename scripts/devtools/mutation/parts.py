@@ -50,7 +50,10 @@ PARTS = {
             *_modules("snowflaked_client._failover", "order ids counters merging caller attempts failures"),
             *_modules("snowflaked_client._failover", "servers clashes connection pool session discovery"),
         ],
-        [f"tests/client/test_{name}.py" for name in ("choosing", "simulated_faults", "fast_path")],
+        [
+            *(f"tests/client/test_{name}.py" for name in ("choosing", "clashes", "connection", "fast_path")),
+            *(f"tests/client/test_simulated_{name}.py" for name in ("batches", "faults")),
+        ],
     ),
     "counters": Part(
         _modules("snowflaked.counters", "rules reserve"),
