@@ -37,7 +37,7 @@ PARTS = {
     "rings": Part(
         _modules("snowflaked.rings", "catalog service editor continuum ring spec plan algorithms"),
         [
-            *(f"tests/rings/test_{name}.py" for name in ("ring", "catalog", "service", "states")),
+            *(f"tests/rings/test_{name}.py" for name in ("ring", "catalog", "service", "states", "proxies")),
             "tests/rpc/test_handlers.py",
         ],
     ),
