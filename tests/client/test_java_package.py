@@ -135,7 +135,7 @@ def test_the_readme_works_in_an_empty_maven_project(server, stub, tmp_path):
     class_path = ":".join(map(str, install_and_compile(tmp_path)))
 
     with Client(server.address, admin_token=server.admin_token) as python:
-        python.create_counter("invoices")
+        python.create_counter("tickets")
     before = stub(server).get_id("test")
     first_id, second_id, *printed = run("java", *SHORT_RUN, "-cp", class_path, "Readme", cwd=tmp_path)
     assert printed == re.findall(r"// prints (.*)", "".join(snippets)) != []
