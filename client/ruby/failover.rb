@@ -4,6 +4,10 @@ $LOAD_PATH.unshift(File.join(__dir__, 'gen-ruby')) # the stubs require each othe
 require 'snowflaked'
 
 # Keeps a connection to one snowflaked server, and moves to the next when that one fails.
+#
+# It stays with one server, so shuffle the list to spread load. After a connection failure, Unavailable or
+# InvalidSystemClock, it tries each other server once, so a call may run twice. The timeout applies to each
+# server. Threads may share it, but make a new one after a fork.
 class Failover
   FRAMED_BINARY = ->(socket) { Thrift::BinaryProtocol.new(Thrift::FramedTransport.new(socket)) }
 

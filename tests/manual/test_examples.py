@@ -12,7 +12,7 @@ commands, need none.
 
 The `run` blocks of a page run in order, in one empty folder, beside one new standalone server. Commands
 find that server and its admin token through SNOWFLAKED_* variables. In the text of a block, 127.0.0.1:7609
-and localhost:7609 become its address, and 127.0.0.1:7610 its metrics port. A block that starts a server,
+and localhost:7609 become its address, and 127.0.0.1:9990 its metrics port. A block that starts a server,
 needs ZooKeeper or makes a client with no address needs a test of its own.
 
     console   Each `$ ` line runs in bash, and may go on after a backslash. Its output and errors together
@@ -66,7 +66,7 @@ def matches(shown, output, numbers_vary=False):
 
 def run_block(block, server, folder):
     text = re.sub(r"(127\.0\.0\.1|localhost):7609", server.address, block.text)
-    text = text.replace("127.0.0.1:7610", f"127.0.0.1:{server.http_port}")
+    text = text.replace("127.0.0.1:9990", f"127.0.0.1:{server.http_port}")
     env = clean_environment()
     env |= {
         "PATH": f"{SNOWFLAKED.parent}:{env['PATH']}",

@@ -28,6 +28,14 @@ class RateLimiter:
     waits for the rest itself. The limiter stores up to `burst_s` of unused permits, and starts with none
     unless `start_full` is set. With `warmup_s` it stores none: it starts at a third of the rate, reaches
     all of it after that many seconds of use, and cools again when idle.
+
+    `max_borrow=0` gives a classic token bucket, and a rate of `math.inf` means no limit. For tests, pass a
+    `clock` with `monotonic_ns()` and `sleep(seconds)`. Bad values raise ValueError, but a negative timeout
+    counts as 0.
+
+    It differs from Guava 31.1 in three ways. `warmup_s=0` means no warm-up, and a very short warm-up still
+    limits. Above 1,000 permits a second it keeps fractions of a microsecond, where Guava drops them and so
+    runs fast. No wait exceeds 100 years.
     """
 
     def __init__(
