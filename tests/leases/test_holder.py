@@ -6,6 +6,7 @@ import pytest
 
 from leases.timelines import HOUR, MINUTE, SLOT, Server
 from snowflaked.ids.layout import Slot
+from snowflaked.leases.rules.holder import CLAIMS_A_STEP
 from snowflaked.leases.rules.slots import Found, SlotRecord
 from snowflaked_client.errors import Unavailable
 
@@ -19,7 +20,8 @@ def test_the_next_holder_starts_above_the_lease_though_its_clock_is_ahead(cluste
     assert first.stamps() and second.stamps()
     assert first.generator.ceiling_ms <= until == second.generator.floor_ms
     first.round()
-    assert not first.stamps() and first.directory.state.lease is None
+    assert not first.stamps() and first.directory.state.lease is first.holder.lease_until_ms is None
+    assert first.reports == ["Slot 0-0 is no longer ours; claiming a slot again"]
 
 
 def test_a_lease_grows_with_the_time_held_up_to_the_setting(cluster):
@@ -29,6 +31,7 @@ def test_a_lease_grows_with_the_time_held_up_to_the_setting(cluster):
         server.round()
         lengths.append(cluster.record.leased_until_ms - cluster.now)
     assert lengths == [MINUTE, MINUTE, 5 * MINUTE, 45 * MINUTE, HOUR]
+    assert server.directory.state.lease.held_ms == 9.5 * MINUTE  # which released servers read
 
 
 @pytest.mark.parametrize("connected", [True, False])
@@ -75,7 +78,8 @@ def test_a_leap_ahead_raises_neither_the_mark_nor_the_lease(cluster):
     state, record = server.directory.state, cluster.record
     server.clock_error = 30_000  # within the lease
     server.raise_mark()
-    server.round()
+    assert not server.step()
+    server.raise_mark()
     assert (server.directory.state, cluster.record) == (state, record)
     assert server.clock.disagreement_ms == 30_000 and not server.stamps()
     server.clock_error = 0
@@ -153,7 +157,7 @@ def test_a_lease_that_may_have_ended_by_another_clock_leaves_the_fence_alone(clu
     cluster.wait(waited)
     cluster.restore()
     server.clock_error = clock_error
-    server.round()
+    assert not server.step()
     server.round()
     assert cluster.record is None and not server.stamps()
 
@@ -173,6 +177,20 @@ def test_with_a_lead_the_lease_stays_ahead_of_the_timestamps_and_of_the_others_c
             <= cluster.record.leased_until_ms + 2000
         )
     assert server.last_ms == cluster.now - 151_499
+
+
+def test_a_lease_counts_from_timestamps_that_are_ahead_of_every_clock(cluster):
+    cluster.ensemble.slots[SLOT] = Found(SlotRecord("b", None, 0, cluster.now + 20 * MINUTE), 0)
+    server = Server(cluster, lead_ms=HOUR)
+    cluster.wait(3000)
+    server.round()
+    assert server.stamps() and cluster.record.leased_until_ms == server.last_ms + MINUTE
+
+
+def test_a_holder_whose_record_is_damaged_moves_to_another_slot_in_the_same_round(cluster):
+    server = Server(cluster, pool=(0, 1))
+    cluster.ensemble.slots[SLOT] = Found(None, 1)
+    assert server.step() and server.holder.slot == Slot(0, 1) and cluster.ensemble.fence_ms == 0
 
 
 def test_a_damaged_slot_is_never_claimed(cluster):
@@ -228,6 +246,13 @@ class TestResuming:
         directory = Server(cluster, directory=Server(cluster).directory, waits=True).crash_before(call)
         assert Server(cluster, directory=directory).holder.slot == SLOT
 
+    @pytest.mark.parametrize("call", ["write", "reserve"], ids=["before its write", "after it"])
+    def test_a_server_that_crashes_while_it_claims_another_slot_gets_that_slot(self, cluster, call):
+        (before := Server(cluster, pool=(1,))).release()
+        directory = Server(cluster, directory=before.directory, waits=True).crash_before(call)
+        server = Server(cluster, directory=directory)
+        assert server.holder.slot == SLOT and not server.reports
+
     def test_the_heartbeat_never_passes_the_mark_so_a_slow_disk_prevents_no_resume(self, cluster):
         server = Server(cluster)
         cluster.wait(10_000)
@@ -266,7 +291,13 @@ class TestResuming:
 
     @pytest.mark.parametrize(
         ("ends", "address", "inode", "length"),
-        [("crash", "a", 1, HOUR), ("stop", "a", 1, HOUR), ("stop", "b", 1, HOUR), ("expiry", "b", 1, MINUTE)],
+        [
+            ("crash", "a", 1, HOUR),
+            ("stop", "a", 1, HOUR),
+            ("stop", "b", 1, HOUR),
+            ("expiry", "a", 2, HOUR),
+            ("expiry", "b", 1, MINUTE),
+        ],
     )
     def test_a_directory_that_returns_to_its_slot_has_a_full_lease_unless_it_may_burn_slots(
         self, cluster, ends, address, inode, length
@@ -287,6 +318,15 @@ class TestClaiming:
         third = Server(cluster, "c", pool=(1, 2), waits=True)
         third.before("write", lambda: Server(cluster, "d", pool=(1,)))
         assert third.step() and third.holder.slot == Slot(0, 2)
+
+    def test_a_server_that_loses_every_race_tries_only_a_few_slots_in_a_round(self, cluster):
+        async def lose(slot, *record_and_versions):
+            tried.append(slot)
+
+        server, tried = Server(cluster, pool=range(32), waits=True), []
+        server.link.write = lose
+        assert not server.step() and server.holder.no_free_slot is None
+        assert len(tried) == len(set(tried)) == 1 + CLAIMS_A_STEP
 
     def test_a_renewal_that_loses_to_a_takeover_extends_nothing(self, cluster):
         server, until = Server(cluster, pool=(0, 1)), cluster.record.leased_until_ms
@@ -324,7 +364,8 @@ class TestClaiming:
         Server(cluster, "b").release()
         server = Server(cluster, pool=(0, 1), waits=True)
         server.link.is_in_use = is_in_use
-        assert server.step() and server.holder.slot == Slot(0, 1)
+        assert server.step() and server.holder.slot == Slot(0, 1) and server.holder.no_free_slot is None
+        assert "b says that it still holds it" in server.reports[0]
 
     def test_a_claim_gives_way_to_a_2010_server_that_registers_meanwhile(self, cluster):
         cluster.world.uses_2010_registry = True
@@ -340,6 +381,16 @@ class TestClaiming:
         assert own.holder.slot == Slot(0, 1)
         server.others_error = -5 * MINUTE
         assert server.step()
+
+    def test_a_step_back_by_just_the_allowed_skew_prevents_no_claim(self, cluster):
+        holder, server = Server(cluster, "b"), Server(cluster, lead_ms=HOUR)
+        holder.release()
+        server.clock_error = -10_000
+        assert server.step()
+
+    def test_a_slow_clock_is_not_blamed_where_no_slot_is_free(self, cluster):
+        Server(cluster, "b")
+        assert "held by b" in Server(cluster, clock_error=-MINUTE, lead_ms=HOUR).holder.no_free_slot
 
     @pytest.mark.parametrize(("lead_ms", "from_ms"), [(0, 0), (HOUR, 5000)])
     def test_a_lease_counts_from_a_floor_ahead_only_if_a_lead_can_start_there(
@@ -398,6 +449,11 @@ class TestReleasing:
         server = Server(cluster)
         server.before("read", server.holder.stop_stamping)
         assert not server.step() and not server.stamps()
+
+    def test_nor_does_one_that_waits_for_the_clock_check(self, cluster):
+        server = Server(cluster, directory=Server(cluster).directory, waits=True)
+        server.during_clock_check, before = server.holder.stop_stamping, cluster.record
+        assert not server.step() and not server.stamps() and cluster.record == before
 
     def test_a_renewal_that_lands_late_does_not_keep_the_slot_held(self, cluster):
         server = Server(cluster)

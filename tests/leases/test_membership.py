@@ -11,7 +11,8 @@ from simulation.registry import Link
 from simulation.world import LAYOUT
 from snowflaked.base.errors import UserError
 from snowflaked.ids.layout import Layout, Slot
-from snowflaked.leases.rules.fence import fence_znode, raise_fence
+from snowflaked.leases.rules.fence import fence_znode, raise_fence, shorten
+from snowflaked.leases.rules.holder import PAUSE_FOR_EACH_SLOT_MS
 from snowflaked.leases.rules.registry import FoundCluster
 from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord
 from snowflaked.leases.rules.state import State
@@ -35,6 +36,7 @@ class TestLossOfData:
             cluster.ensemble.fence_ms == server.holder.membership.own_fence_ms == cluster.now + HOUR + 40_000
         )
         assert server.holder.membership.repairs == 1
+        assert server.reports[-1] == "Took slot 0-0 back from behind the fence"
 
     @pytest.mark.parametrize("shorter_ms", [0, 1])
     def test_an_exact_restore_resets_versions_so_only_an_older_lease_is_evidence(self, cluster, shorter_ms):
@@ -65,6 +67,21 @@ class TestLossOfData:
         for _ in range(2):
             assert server.step() and cluster.ensemble.fence_ms == cluster.now + HOUR + 40_000
 
+    def test_a_new_fence_passes_the_latest_one_under_which_a_feature_lost_a_write(self, cluster):
+        server = Server(cluster)
+        for fence_ms in cluster.now + 90 * MINUTE, 0:
+            server.holder.membership.report_loss("a test", fence_ms)
+        assert server.step() and cluster.ensemble.fence_ms == cluster.now + 90 * MINUTE + 1
+
+    def test_other_features_hear_of_the_cluster_only_after_each_repair(self, cluster):
+        server, heard = Server(cluster), []
+        server.holder.on_checked = heard.append
+        for repairs in 1, 2:
+            del cluster.ensemble.slots[SLOT]
+            server.round()
+            assert heard[-1] == cluster.ensemble.cluster.record
+            assert len(heard) == server.holder.membership.repairs == repairs
+
     def test_a_restart_raises_a_fence_if_an_earlier_holders_record_is_back_with_a_longer_lease(self, cluster):
         server = Server(cluster)
         server.round()
@@ -92,7 +109,7 @@ class TestLossOfData:
         assert cluster.record is None and server.holder.membership.own_fence_ms == 0
 
     @pytest.mark.parametrize("in_znode", [False, True])
-    @pytest.mark.parametrize("meanwhile", ["nothing", "a new connection", "a takeover"])
+    @pytest.mark.parametrize("meanwhile", ["nothing", "a new connection", "a takeover", "a deletion"])
     def test_an_ended_lease_lifts_a_fence_only_if_it_saw_that_nobody_took_over(
         self, cluster, meanwhile, in_znode
     ):
@@ -105,6 +122,8 @@ class TestLossOfData:
         cluster.edit(fence_ms=cluster.now + HOUR)
         if in_znode:
             cluster.edit_slot(token=FENCE_TOKEN, fence_ms=(end := cluster.now + HOUR), leased_until_ms=end)
+        if meanwhile == "a deletion":  # the heartbeat that would show a takeover is gone
+            cluster.edit_slot(heartbeat_ms=0) if in_znode else cluster.ensemble.slots.clear()
         server.round()
         assert server.stamps() == (meanwhile == "nothing")
 
@@ -229,6 +248,18 @@ class TestLossOfData:
         server.round()
         assert cluster.ensemble.fence_ms == cluster.now + HOUR + 40_000 + 10 * MINUTE
 
+    def test_a_fence_outlasts_the_longer_lease_that_its_server_has_just_restarted_with(self, cluster):
+        directory = Server(cluster, lease_ms=2 * MINUTE).directory
+        cluster.go_back_to(Data(None, {}))
+        Server(cluster, directory=directory)
+        assert cluster.ensemble.fence_ms == cluster.now + HOUR + 40_000
+
+    def test_a_repair_lands_at_once_though_no_watch_has_told_of_the_last_change(self, cluster):
+        server, cluster.watches_fire = Server(cluster), False
+        cluster.edit(next_fence_length_ms=5)
+        cluster.run(server.holder.membership.repair("a test"))
+        assert cluster.ensemble.fence_ms and not cluster.ensemble.cluster.record.next_fence_length_ms
+
     @pytest.mark.parametrize("change", [{"fence_ms": 1}, {"cluster_id": "another"}])
     def test_a_repair_leaves_a_newer_fence_or_another_cluster_alone(self, cluster, change):
         server, cluster.watches_fire = Server(cluster), False
@@ -273,6 +304,29 @@ class TestLossOfData:
         assert cluster.run(fence_znode(link, SLOT, 500, None if saved_until is None else saved))
         assert cluster.record == SlotRecord("b", FENCE_TOKEN, 0, until, 500)
 
+    @pytest.mark.parametrize(
+        ("stored", "saved", "free_from"),
+        [
+            (None, None, 100),
+            (SlotRecord("b", "crashed", 200, 9000), SlotRecord("b", None, 0, 300), 5200),
+            (SlotRecord("b", None, 0, 300), SlotRecord("b", "crashed", 200, 9000), 5200),
+            (SlotRecord("b", None, 200, 300), None, 300),
+        ],
+    )
+    def test_with_all_stopped_a_slot_is_free_from_the_last_time_that_it_may_have_stamped(
+        self, cluster, stored, saved, free_from
+    ):
+        link = Server(cluster).link
+        cluster.ensemble.slots = {SLOT: Found(stored, 3)} if stored else {}
+        assert cluster.run(fence_znode(link, SLOT, 50_000, saved, free_from_ms=100))
+        assert (cluster.record.token, cluster.record.leased_until_ms) == (None, free_from)
+
+    def test_a_znode_that_keeps_changing_is_not_said_to_be_fenced(self, cluster):
+        link = Server(cluster).link
+        write = link.write
+        link.write = lambda *arguments: cluster.edit_slot() or write(*arguments)
+        assert not cluster.run(fence_znode(link, SLOT, 500))
+
     @pytest.mark.parametrize("record", [None, SlotRecord("b", "holder", 0, 900, 500)])
     def test_a_znode_that_is_damaged_or_has_a_holder_again_is_not_fenced(self, cluster, record):
         link = Server(cluster).link
@@ -303,14 +357,48 @@ class TestFenceLength:
     @pytest.mark.parametrize("ends", ["stop", "expiry"])
     def test_it_falls_when_the_longest_lease_has_ended(self, cluster, ends):
         server, long = Server(cluster, lease_ms=2 * MINUTE), Server(cluster, "b", pool=(1,))
+        version = cluster.ensemble.cluster.version
         assert self.after_some_rounds(cluster, server) == self.LONG
+        assert cluster.ensemble.cluster.version == version  # each write would fail the others' renewals
         long.release() if ends == "stop" else cluster.wait(MINUTE)
         assert self.after_some_rounds(cluster, server) == self.SHORT and cluster.ensemble.fence_ms == 0
 
-    def test_it_stays_while_a_released_server_holds_a_slot(self, cluster):
+    @pytest.mark.parametrize("damaged", [False, True], ids=["released server", "damaged record"])
+    def test_it_stays_while_a_slot_does_not_say_what_it_needs(self, cluster, damaged):
         cluster.edit(fence_length_ms=self.LONG)
-        cluster.ensemble.slots[Slot(3, 3)] = Found(SlotRecord("b", "token", 0, cluster.now + MINUTE), 0)
+        record = SlotRecord("b", "token", 0, cluster.now + MINUTE)
+        cluster.ensemble.slots[Slot(3, 3)] = Found(None if damaged else record, 0)
         assert self.after_some_rounds(cluster, Server(cluster, lease_ms=2 * MINUTE)) == self.LONG
+
+    def test_it_stays_through_the_last_millisecond_of_a_fence_or_a_lease(self, cluster):
+        for fence_ms, until_ms in (0, cluster.now), (cluster.now, 0):
+            cluster.edit(fence_ms=fence_ms, fence_length_ms=self.LONG)
+            cluster.ensemble.slots[SLOT] = Found(SlotRecord("b", "token", 0, until_ms), 0)
+            link, before = Server(cluster, waits=True).link, cluster.ensemble.cluster
+            cluster.run(shorten(link, cluster.run(link.read_cluster()), self.SHORT, cluster.now))
+            assert cluster.ensemble.cluster == before
+
+    def test_a_server_that_needs_more_than_is_proposed_does_not_lower_it_to_its_own(self, cluster):
+        cluster.edit(fence_length_ms=self.LONG, next_fence_length_ms=self.SHORT)
+        membership = Server(cluster, lease_ms=10 * MINUTE, waits=True).holder.membership
+        record = cluster.run(membership.join()).record
+        assert (record.fence_length_ms, record.next_fence_length_ms) == (self.LONG, 0)
+
+    def test_all_slots_are_read_only_where_it_could_fall_and_seldom_in_a_large_cluster(self, cluster):
+        long = Server(cluster, "b", pool=(1,))
+        cluster.ensemble.slots |= {Slot(1, n): Found(SlotRecord("c", None, 0, 0), 0) for n in range(30)}
+        short = Server(cluster, lease_ms=2 * MINUTE, waits=True)
+        by_long, by_short = long.calls("read_every"), short.calls("read_every")
+        for _ in range(8):
+            long.round(), short.round(), cluster.wait(8 * PAUSE_FOR_EACH_SLOT_MS)
+        assert (len(by_long), len(by_short)) == (0, 2)
+
+    def test_a_clock_that_leaps_after_a_renewal_shortens_nothing(self, cluster):
+        Server(cluster, "b", pool=(1,))
+        server, before = Server(cluster, lease_ms=2 * MINUTE, waits=True), cluster.ensemble.cluster
+        server.round()
+        server.before("reserve", lambda: setattr(server, "clock_error", HOUR))
+        assert server.step() and cluster.ensemble.cluster == before
 
     def test_it_stays_while_a_lease_from_before_a_restart_runs(self, cluster):
         directory = Server(cluster, directory=Server(cluster).directory).directory
@@ -338,7 +426,8 @@ class TestTheWait:
         """How long it takes until a lease is confirmed."""
         started = cluster.now
         while not server.step():
-            cluster.wait(server.holder.too_early.left_ms)
+            assert str(server.holder.too_early).startswith("Waiting to ")
+            cluster.wait(max(server.holder.too_early.left_ms - 1, 1))
         return cluster.now - started
 
     @pytest.mark.parametrize(("empty", "wait_ms"), [(False, 2000), (True, 8000)])
@@ -354,6 +443,49 @@ class TestTheWait:
         cluster.wait(MINUTE - left_ms)
         server.link.cut(0)
         assert self.waited(cluster, server) == wait_ms
+
+    def test_other_features_are_told_how_much_of_it_is_left(self, cluster):
+        membership, left = Server(cluster, claim_wait_ms=2000).holder.membership, []
+        for waited_ms in 0, 1500, 600:
+            cluster.wait(waited_ms)
+            left.append(membership.wait_left_ms())
+        assert left == [2000, 500, 0]
+
+    @pytest.mark.parametrize("worse", ["no ZooKeeper", "a wrong clock"])
+    def test_it_does_not_hide_a_worse_problem(self, cluster, worse):
+        server = Server(cluster, claim_wait_ms=2000)
+        assert server.holder.too_early
+        if worse == "no ZooKeeper":
+            server.link.cut(cluster.now + HOUR)
+        else:
+            server.clock_error = HOUR
+        server.round()
+        assert server.holder.too_early is None
+
+    @pytest.mark.parametrize("holds", [False, True])
+    def test_a_new_connection_has_the_clock_checked_again_only_before_a_claim(self, cluster, holds):
+        server = Server(cluster, claim_wait_ms=2000)
+        if holds:
+            self.waited(cluster, server)
+        server.link.cut(0)
+        server.others_error = HOUR
+        assert server.step() == holds == (server.clock.disagreement_ms is None)
+
+    def test_after_it_a_server_with_no_slot_does_not_ask_for_the_time_in_every_round(self, cluster):
+        Server(cluster, "b")
+        server, checks = Server(cluster, claim_wait_ms=2000), []
+        cluster.wait(2000)
+        server.during_clock_check = lambda: checks.append(cluster.now)
+        assert not server.step() and not checks
+
+    def test_it_starts_again_for_a_server_whose_last_slot_is_fenced_too(self, cluster):
+        (before := Server(cluster)).release()
+        cluster.edit(fence_ms=cluster.now + 1)
+        server = Server(cluster, directory=before.directory, claim_wait_ms=2000, clock_error=HOUR)
+        cluster.wait(5000)
+        server.round()
+        server.clock_error = 0
+        assert self.waited(cluster, server) == 2000
 
     def test_a_claim_waits_again_once_zookeepers_clock_lets_the_others_repair(self, cluster):
         Server(cluster).release()
@@ -371,11 +503,19 @@ class TestTheWait:
         cluster.wait(2000)
         assert not newcomer.step() and cluster.record.address == "b"
 
-    def test_such_a_lease_is_not_released_during_the_wait(self, cluster):
+    @pytest.mark.parametrize(
+        ("age_ms", "waited_ms", "released"), [(MINUTE, 1999, False), (MINUTE, 2000, True), (0, 0, True)]
+    )
+    def test_only_a_lease_that_may_have_ended_is_not_released_during_it(
+        self, cluster, age_ms, waited_ms, released
+    ):
         directory, before = Server(cluster).directory, cluster.ensemble.copy()
-        cluster.wait(MINUTE)
-        Server(cluster, directory=directory, claim_wait_ms=2000).release()
-        assert cluster.ensemble.copy() == before and directory.state.lease is None
+        cluster.wait(age_ms)
+        server = Server(cluster, directory=directory, claim_wait_ms=2000)
+        cluster.wait(waited_ms)
+        server.release()
+        assert directory.state.lease is None
+        assert cluster.record.token is None if released else cluster.ensemble.copy() == before
 
 
 class TestMembership:
@@ -389,7 +529,7 @@ class TestMembership:
             with pytest.raises(Unavailable, match="is standalone"):
                 server.step()
         else:
-            assert server.step() and not directory.state.on_ensemble
+            assert server.step() and not directory.state.on_ensemble and server.step()
 
     def test_the_first_server_founds_the_cluster_unless_it_is_told_which_to_join(self, cluster):
         cluster.go_back_to(Data(None, {}))
@@ -414,3 +554,37 @@ class TestMembership:
         assert not server.step() and not server.stamps()
         cluster.edit(cluster_id=ours)
         assert server.step() and server.stamps()
+
+    @pytest.mark.parametrize("has", ["joined", "resumed alone"])
+    def test_a_server_that_has_got_going_waits_for_its_cluster_and_does_not_exit(self, cluster, has):
+        holder = Server(cluster)
+        if has == "joined":
+            server = Server(cluster, "b")
+        else:
+            directory = holder.copy(state=replace(holder.directory.state, zookeeper="its old name"))
+            server = Server(cluster, directory=directory, connected=False)
+            server.connect(True)
+        cluster.edit(cluster_id="another")
+        assert not server.step() and "holds cluster another" in server.holder.wrong_cluster
+
+    def test_no_cluster_is_founded_with_an_epoch_in_seconds(self, cluster):
+        cluster.go_back_to(Data(None, {}))
+        with pytest.raises(UserError, match="seems to be in seconds"):
+            Server(cluster, directory=Directory(1, State(Layout(epoch_ms=1_401_277_473))))
+        assert cluster.ensemble.cluster is None
+
+    def test_nor_on_a_clock_that_fails_the_check_on_a_new_connection(self, cluster):
+        cluster.go_back_to(Data(None, {}))
+        server = Server(cluster, claim_wait_ms=2000)
+        cluster.wait(8000)
+        server.link.cut(0)
+        server.others_error = HOUR
+        with pytest.raises(Unavailable, match="not created until the clock check passes"):
+            server.step()
+
+    def test_a_round_ends_though_the_clusters_record_keeps_changing(self, cluster):
+        server = Server(cluster, waits=True)
+        write = server.link.write_cluster
+        server.link.write_cluster = lambda *arguments: cluster.edit() or write(*arguments)
+        with pytest.raises(Unavailable, match="keeps changing"):
+            server.step()

@@ -10,8 +10,11 @@ from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout, Slot
 from snowflaked.leases.rules.clock import ClockCheck, Clocks
+from snowflaked.leases.rules.cluster_record import ClusterRecord
+from snowflaked.leases.rules.evidence import cluster_went_back, slot_went_back
 from snowflaked.leases.rules.fence import MAX_FENCED_ZNODES, slots_to_write
 from snowflaked.leases.rules.marks import Marks, StandaloneSlot
+from snowflaked.leases.rules.registry import FoundCluster
 from snowflaked.leases.rules.slots import FENCE_TOKEN, Found, SlotRecord, Terms, behind_fence, candidates
 from snowflaked.leases.rules.state import MAX_MARKS, Lease, State, Written
 
@@ -59,6 +62,15 @@ class TestSlots:
         records = [end and SlotRecord(end[0], None, 0, end[1]) for end in ends]
         assert [worker for worker, _ in self.ranked(records, lead_ms=lead_ms)] == order
 
+    @pytest.mark.parametrize("last", [None, SlotRecord("its old address", None, 0, 0)])
+    def test_the_slot_of_our_last_write_comes_first_at_any_address(self, last):
+        state = replace(EMPTY, written=Written(Slot(0, 1), 0, 0, 0, 0))
+        assert self.ranked([None, last], state) == [(1, 0), (0, 0)]
+
+    @pytest.mark.parametrize(("fence_ms", "order"), [(T + 1, [1, 0]), (T, [0, 1])])
+    def test_while_a_fence_runs_the_highest_worker_id_comes_first(self, fence_ms, order):
+        assert [worker for worker, _ in self.ranked([SlotRecord("b", None, 0, 0, fence_ms)] * 2)] == order
+
     def test_a_floor_further_ahead_than_lead_skew_heartbeat_and_mark_is_never_claimed(self):
         limit_ms = T + 500 + 1000 + 3000 + 2000
         records = [SlotRecord("b", None, 0, limit_ms + extra) for extra in (0, 1)]
@@ -73,9 +85,9 @@ class TestSlots:
         assert record.released(T + 1).leased_until_ms == T
         assert behind_fence(Found(record, 3), T - 1) == Found(SlotRecord("a", FENCE_TOKEN, 5, T, T - 1), 3)
 
-    @pytest.mark.parametrize("fence_ms", [0, 7])
-    def test_a_record_is_read_as_it_was_written_and_only_in_this_format(self, fence_ms):
-        record = SlotRecord("a", "token", 5, T, fence_ms)
+    @pytest.mark.parametrize(("token", "fence_ms"), [(None, 0), ("token", 7)])
+    def test_a_record_is_read_as_it_was_written_and_only_in_this_format(self, token, fence_ms):
+        record = SlotRecord("a", token, 5, T, fence_ms)
         body = json.loads(record.to_json())
         assert SlotRecord.from_json(record.to_json()) == record and ("fence_ms" in body) == bool(fence_ms)
         for change in ({"format": 2}, {"fence_ms": "7"}, {"leased_until_ms": None}):
@@ -87,6 +99,35 @@ class TestSlots:
         wide = Layout(datacenter_bits=4, worker_bits=12)
         some = [slot for batch in slots_to_write(wide, [Slot(3, 4)]) for slot in batch]
         assert sorted(some) == [Slot(3, worker) for worker in range(MAX_FENCED_ZNODES)]
+
+
+class TestEvidence:
+    @pytest.mark.parametrize(
+        ("known_length_ms", "fence_ms", "length_ms", "version", "created_ms", "went_back"),
+        [
+            (9, 4, 9, 8, 100, True),  # an older fence, however often the znode was written since
+            (9, 6, 9, 0, 100, False),
+            (9, 5, 9, 2, 100, True),
+            (9, 5, 9, 0, 200, False),  # `restore --exact`
+            (9, 5, 0, 0, 200, True),  # made again by version 1.0
+            (0, 5, 0, 0, 200, False),
+        ],
+    )
+    def test_cluster_records_are_ordered_by_the_fence_and_then_by_the_version(
+        self, known_length_ms, fence_ms, length_ms, version, created_ms, went_back
+    ):
+        state = State(Layout(), cluster_id="id", fence=(5, known_length_ms), cluster_znode=(100, 3))
+        found = FoundCluster(ClusterRecord("id", Layout(), fence_ms, length_ms), version, created_ms)
+        assert cluster_went_back(state, found) == went_back
+
+    def test_a_state_that_knows_no_znode_or_no_cluster_shows_no_loss(self):
+        found = FoundCluster(ClusterRecord("id", Layout()), 0, 100)
+        assert not cluster_went_back(State(Layout(), cluster_id="id"), found)
+        assert EMPTY.cluster is None and not cluster_went_back(EMPTY, found)
+
+    def test_a_damaged_slot_is_judged_by_its_version(self):
+        cluster, written = FoundCluster(ClusterRecord("id", Layout()), 0, 100), Written(SLOT, 0, 100, 3, T)
+        assert [slot_went_back(written, cluster, Found(None, n)) for n in (2, 3, 4)] == [True, False, False]
 
 
 class TestMarks:
@@ -125,10 +166,18 @@ class TestMarks:
         state = replace(state, written=Written(Slot(1, 2), 14, 15, 16, 17))
         assert State.from_dict(json.loads(json.dumps(state.to_dict()))) == state
 
-    def test_a_lease_of_version_1_1_counts_as_the_last_write(self):
-        body = State(Layout(), lease=Lease(SLOT, "a", ("x",), 1, 2, 3, 4, 5)).to_dict()
+    @pytest.mark.parametrize(("until_ms", "written"), [(1, Written(SLOT, 4, None, 5, 1)), (0, None)])
+    def test_only_a_confirmed_lease_of_version_1_1_counts_as_the_last_write(self, until_ms, written):
+        body = State(Layout(), lease=Lease(SLOT, "a", ("x",), until_ms, 2, 3, 4, 5)).to_dict()
+        assert State.from_dict(body).written is None
         del body["written"]
-        assert State.from_dict(body).written == Written(SLOT, 4, None, 5, 1)
+        assert State.from_dict(body).written == written
+
+    def test_a_state_of_version_1_0_is_read_and_its_lease_keeps_its_keys(self):
+        keys = "layout", "marks", "other_marks_ms", "not_before_ms", "cluster_id", "lease"
+        assert State.from_dict({key: EMPTY.to_dict()[key] for key in keys}) == EMPTY
+        lease = State(Layout(), lease=Lease(SLOT, "a", ("x",), 1, 2, 3, 4, 5)).to_dict()["lease"]
+        assert set(lease) == {"slot", "address", "tokens", "until_ms", "held_ms", "home"}
 
     def test_the_servers_last_seen_come_first_and_are_bounded(self):
         state = EMPTY.with_servers(f"old:{n}" for n in range(99)).with_servers(["new:1", "x" * 999, "old:0"])
@@ -168,17 +217,34 @@ class Clock(ClockCheck):
 
 class TestClockCheck:
     @pytest.mark.parametrize(
-        ("zookeeper", "peers", "trusted"),
+        ("theirs", "peers", "trusted"),
         [
             (0, [-500], True),
             (0, [-500] * 2, True),
             (0, [-500] * 3, False),
             (-500, [0], False),
             (-500, [0, 0], True),
+            (100, [-500] * 2, True),
+            (5000, [0, 0], True),
+            (5000, [0], False),
         ],
     )
-    def test_our_clock_has_a_vote_only_with_zookeepers_which_breaks_a_tie(self, zookeeper, peers, trusted):
-        assert bool(Clock(0, peers, zookeeper).checked().trusted_now()) == trusted
+    def test_our_clock_has_a_vote_only_with_zookeepers_which_breaks_a_tie(self, theirs, peers, trusted):
+        assert bool(Clock(0, peers, theirs).checked().trusted_now()) == trusted
+
+    @pytest.mark.parametrize(("step", "trusted"), [(100, True), (101, False)])
+    def test_it_keeps_that_vote_through_a_step_within_the_skew(self, step, trusted):
+        clock = Clock(0, [-500] * 2, 0).checked()
+        clock.error = clock.zookeeper = step
+        clock.distrust()
+        assert bool(clock.checked().trusted_now()) == trusted
+
+    def test_a_clock_that_is_put_right_is_trusted_again_without_a_check(self):
+        clock = Clock().checked()
+        clock.error = 500
+        assert clock.checked().disagreement_ms == 500
+        clock.error = 0
+        assert (clock.trusted_now(), clock.disagreement_ms) == (T, None)
 
     @pytest.mark.parametrize("leap", [-5000, 5000])
     def test_a_clock_that_leaps_with_zookeepers_as_on_one_machine_has_no_vote(self, leap):

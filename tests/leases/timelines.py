@@ -90,7 +90,8 @@ class Server:
     ):
         self.cluster, self.clock_error = cluster, clock_error
         self.reaches_peers, self.suspended_ms, self.others_error = False, 0, 0
-        self.tells_time = True
+        self.tells_time, self.during_clock_check = True, lambda: None
+        self.reports = []
         self.directory = directory or Directory(inode=1)
         self.link = Link(cluster.world, cluster.ensemble, address, address, self.directory, 0)
         self.connect(connected)
@@ -104,7 +105,9 @@ class Server:
         self.clock = ClockCheck(self.wall, self.monotonic, self.other_clocks, 10_000, lead_ms)
         marks = Marks(SimulatedDisk(cluster.world, address, self.directory), self.directory.state)
         terms = Terms(address, 0, pool, lease_ms, cluster_id=cluster_id, claim_wait_ms=claim_wait_ms)
-        self.holder = SlotHolder(terms, marks, self.link, self.clock, self, cluster.world.random)
+        self.holder = SlotHolder(
+            terms, marks, self.link, self.clock, self, cluster.world.random, self.reports.append
+        )
         if not waits:
             self.round()
 
@@ -124,6 +127,7 @@ class Server:
         self.suspended_ms += ms
 
     async def other_clocks(self):
+        self.during_clock_check()
         answers = self.tells_time and (self.link.connected or self.reaches_peers)
         return Clocks(self.suspended_ms + self.others_error if answers else None, [])
 
@@ -153,6 +157,12 @@ class Server:
             return getattr(self.link, call)(*arguments, **options)
 
         setattr(self.link, call, interrupted)
+
+    def calls(self, call):
+        """A list that gets the time of each such call to ZooKeeper from now on."""
+        times, method = [], getattr(self.link, call)
+        setattr(self.link, call, lambda *arguments: times.append(self.cluster.now) or method(*arguments))
+        return times
 
     def crash_before(self, call):
         """Has a round that ends at this call to ZooKeeper, and returns the directory."""
