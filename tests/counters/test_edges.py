@@ -3,9 +3,68 @@
 import pytest
 
 from snowflaked.counters import rules
-from snowflaked_client.errors import Conflict, InvalidRequest
+from snowflaked.counters.record import LARGEST, MAX_RATE, Record
+from snowflaked_client.errors import Conflict, InvalidRequest, NotFound
 
 NEW = rules.create("c", None, 0, max=1000, rate=1000, burst=1)  # one number a millisecond
+
+
+def stored(record):
+    """Fails for a record that servers would refuse as damaged."""
+    return Record.from_json(record.to_json())
+
+
+@pytest.mark.parametrize(
+    ("settings", "rate", "burst"),
+    [
+        ({}, 100_000, 1_000_000),
+        ({"max": 2**31 - 1}, 2147, 21_470),
+        ({"start": LARGEST - 5}, 1000, 10_000),
+        ({"rate": MAX_RATE}, MAX_RATE, MAX_RATE),
+    ],
+)
+def test_the_default_limits_follow_from_how_many_numbers_there_are(settings, rate, burst):
+    record = stored(rules.create("c", None, 0, **settings))
+    assert (record.rate, record.burst) == (rate, burst)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [({"rate": 0}, "out of range"), ({"max": 2**63}, "out of range"), ({"start": 9, "max": 8}, "at 9. Give")],
+)
+def test_a_new_counter_is_checked(settings, words):
+    with pytest.raises(InvalidRequest, match=words):
+        rules.create("c", None, 0, **settings)
+
+
+def test_only_a_counter_that_exists_can_be_changed():
+    for record in None, rules.delete("c", NEW, 5):
+        with pytest.raises(NotFound):
+            rules.raise_("c", record, 6, to=9)
+
+
+def test_the_bucket_holds_one_burst_and_only_whole_numbers_are_taken_from_it():
+    full = rules.create("c", None, 0, rate=1, burst=5000)
+    assert rules.allowed(full) == rules.allowed(rules.refilled(full, 10**9, 0)) == 5000
+    assert rules.allowed(rules.refilled(rules.reserve(full, 5000), 1999, 0)) == 1
+
+
+def test_clocks_that_take_turns_within_the_skew_fill_the_bucket_only_once():
+    record = rules.create("c", None, 100, rate=1000, burst=50)
+    record = rules.refilled(rules.reserve(record, 50), 90, 10)
+    assert rules.allowed(rules.refilled(record, 100, 10)) == 0
+    jumped = rules.jump_alone(record, 0, 90, 10)
+    assert rules.allowed(rules.refilled(jumped, 100, 10)) == 0
+
+
+def test_a_change_is_later_than_one_that_a_rollback_has_lost():
+    lost = rules.raise_("c", rules.raise_("c", NEW, 5, to=7), 5, to=8)
+    assert NEW.position < lost.position < rules.delete("c", NEW, 9).position
+
+
+def test_a_range_that_a_raise_has_passed_is_not_written_back():
+    raised = rules.raise_("c", NEW._replace(next=50), 5, to=50)
+    assert rules.give_back(raised, range(20, 50), 6) is raised
 
 
 def test_a_name_is_used_again_only_after_a_deletion_and_above_its_old_numbers():
@@ -45,6 +104,30 @@ def test_a_jump_is_made_again_only_for_a_later_state_that_it_may_not_cover(known
     assert first is None or after is not found
 
 
+@pytest.mark.parametrize(("floor", "first"), [(1000, 1001), (1001, None)])
+def test_a_second_jump_goes_no_further_than_the_max_that_was_known(floor, first):
+    found = NEW._replace(next=floor, floor=floor, max=9000, fence_ms=9, jumped_ms=5000)
+    after = rules.recover(found, NEW._replace(next=20), 0, 9, 5000, 0)
+    assert after is found if first is None else after.next == first
+
+
+def test_a_counter_that_was_made_again_after_a_loss_jumps_over_all_that_the_lost_one_can_have_reached():
+    made_again = rules.create("c", None, 400, max=1000)._replace(fence_ms=9)
+    after = rules.recover(made_again, NEW._replace(next=20), 0, 9, 500, 0)
+    assert (after.next, after.floor, after.jumped_ms) == (20 + 2 + 500, 522, 500)
+
+
+def test_a_jump_past_a_max_that_was_lowered_leaves_a_counter_that_is_used_up():
+    lowered = rules.create("c", rules.delete("c", NEW, 5), 6, max=50, rate=1000, burst=1)
+    after = stored(rules.recover(NEW, lowered, 6, 9, 500, 0))
+    assert after.next == 1 + 2 + 494 and rules.left(after) == 0
+
+
+def test_a_standalone_jump_does_not_look_like_a_lost_fence():
+    jumped = rules.jump_alone(NEW._replace(fence_ms=9), 0, 5, 0)
+    assert not rules.shows_loss(jumped, jumped, 0)
+
+
 @pytest.mark.parametrize(("ours", "theirs"), [(30, 70), (70, 30)])
 def test_an_adopted_counter_goes_on_above_both(ours, theirs):
     brought = NEW._replace(next=ours)
@@ -52,3 +135,14 @@ def test_an_adopted_counter_goes_on_above_both(ours, theirs):
     assert (merged.next, merged.floor, merged.max) == (70, ours, 1000)
     assert rules.adopt(brought, merged, 6) is merged and rules.adopt(brought, None, 5).floor == ours
     assert not rules.adopt(brought, rules.delete("c", NEW, 5), 6).deleted
+
+
+@pytest.mark.parametrize(("ours", "last"), [(40, 40), (41, 1000)])
+def test_an_adoption_keeps_the_clusters_settings_and_raises_its_max_only_if_it_must(ours, last):
+    merged = stored(rules.adopt(NEW._replace(next=ours), NEW._replace(max=40, rate=7, ordered=True), 5))
+    assert (merged.next, merged.max, merged.rate, merged.ordered) == (ours, last, 7, True)
+
+
+def test_an_adoption_does_not_lower_the_max_of_a_counter_that_is_used_up():
+    merged = stored(rules.adopt(NEW._replace(next=30, max=40), NEW._replace(next=1001), 5))
+    assert (merged.next, merged.max) == (1001, 1000)

@@ -1,4 +1,4 @@
-"""The rules, the reserve and the file of counters, with no server."""
+"""The rules and the file of counters, with no server."""
 
 import asyncio
 import itertools
@@ -19,7 +19,6 @@ from snowflaked.counters import rules, service
 from snowflaked.counters.journal import Journal
 from snowflaked.counters.keeper import Copies, Keeper, LocalStore
 from snowflaked.counters.record import LARGEST, NewerFormat, Record
-from snowflaked.counters.reserve import Reserve
 from snowflaked.counters.service import Counters
 from snowflaked_client.errors import InvalidRequest, NotFound, Unavailable
 
@@ -106,20 +105,6 @@ def test_a_record_with_a_wrong_field_is_damaged(field):
 def test_a_newer_record_is_refused():
     with pytest.raises(NewerFormat):
         Record.from_dict(new().to_dict() | {"format": 2})
-
-
-@pytest.mark.parametrize("per_second", [1, 5000])
-def test_the_reserve_settles_between_ten_and_fifteen_minutes(per_second):
-    reserve, top, ranges = Reserve(0), 1, 0
-    for second in range(3600):
-        if wanted := reserve.wanted(second * 1000):
-            reserve.add(range(top, top := top + wanted))
-            ranges += second > 600
-        if second == 0:
-            reserve.add(range(top, top := top + per_second))
-        reserve.take(per_second)
-        assert second < 600 or 590 <= reserve.left / per_second <= 910
-    assert ranges <= 11
 
 
 def test_a_standalone_counter_refills_after_its_clock_was_far_ahead():
