@@ -57,7 +57,7 @@ PARTS = {
     ),
     "counters": Part(
         _modules("snowflaked.counters", "rules reserve"),
-        ["tests/counters/test_edges.py", "tests/counters/test_rules.py"],
+        [f"tests/counters/test_{name}.py" for name in ("edges", "reserve", "rules")],
     ),
     "limits": Part(
         _modules("snowflaked.limits", "bucket quota quotas limiter schedule warmup grants exchange use"),
