@@ -19,6 +19,11 @@ from trials.frame import Workspace, conclude, stop_cleanly, tracebacks, workspac
 
 SERVERS = 3
 CALLS_A_ROUND = 3
+KEPT = "cluster", "slots", "rings", "quotas"  # the parts of a backup
+OPTIONAL_KEYS = "changed_ms", "fence_ms", "fence_length_ms"  # an earlier release leaves these out
+
+Command = list[object]
+NEW: Command = [SNOWFLAKED]
 
 
 class ReleasedCaller:
@@ -64,39 +69,48 @@ class ReleasedCaller:
 @click.option("--rounds", type=click.IntRange(1, 100_000), default=2000, help="Of calls, between two steps.")
 @json_option
 def main(commit: str, rounds: int, as_json: bool) -> None:
-    """Upgrades three servers one at a time, while the earlier release's client calls them.
+    """Upgrades three servers one at a time, and then takes them back, while the release's client calls them.
 
-    The last server is killed instead of stopped, so that it resumes a lease that the old code wrote. Exits
-    with 1 if a call fails, an ID repeats, a key moves, or a ledger forgets an ID.
+    The last server is killed instead of stopped, so that it resumes a lease that the other version wrote.
+    Exits with 1 if a call fails, an ID repeats, a key moves, a ledger forgets an ID, or one version cannot
+    restore the other's backup whole.
     """
     failures = []
+    old: Command = [*released_python(commit), "-m", "snowflaked"]
     with workspace("upgrade") as space:
         zookeeper, load = space.own(ZooKeeper(space.home / "zookeeper")).start(), Load()
         space.on_exit.callback(load.stop)
         flags = "--zookeeper", zookeeper.address, "--sequence-start", "zero", "--drain-s", 0.5
         servers = [space.own(Server(space.home / f"server-{number}", *flags)) for number in range(SERVERS)]
         for server in servers:
-            server.program = [*released_python(commit), "-m", "snowflaked", "serve"]
+            server.program = [*old, "serve"]
             server.start()
-        with Client(servers[0].address, admin_token=servers[0].admin_token, useragent="early") as client:
+        with _admin(servers[0]) as client:
             client.put_ring("cache", ["a", "b", "c"])
-            early_id = client.get_id()
+            quota = client.put_quota("batch", 500)
         load.aim_at(servers, 100)
-        caller = ReleasedCaller(space, commit, zookeeper.address, load)
-        for server in servers:
-            caller.wait_for_rounds(rounds)
-            if server is servers[-1]:
-                server.kill()
-            elif problem := stop_cleanly(server):
-                failures.append(problem)
-            server.program = [SNOWFLAKED, "serve"]
-            server.start()
+        caller, traced = ReleasedCaller(space, commit, zookeeper.address, load), []
+        for step, (before, after) in enumerate([(old, NEW), (NEW, old)]):
+            failures += _restore_with(
+                after, _back_up(before, zookeeper.address), f"{zookeeper.address}/{step}"
+            )
+            with _admin(servers[0]) as client:
+                traced.append(client.get_id())
+            for server in servers:
+                caller.wait_for_rounds(rounds)
+                if server is servers[-1]:
+                    server.kill()
+                elif problem := stop_cleanly(server):
+                    failures.append(problem)
+                server.program = [*after, "serve"]
+                server.start()
+            with _admin(servers[0]) as client:
+                lost = [id_ for id_ in traced if client.trace_id(id_).useragent != "admin"]
+                failures += [f"The ledger has forgotten {id_}." for id_ in lost]
+                failures += ["The quota has changed."] * (client.list_quotas() != [quota])
         caller.wait_for_rounds(rounds)
         caller.stop()
         load.stop()
-        with Client(servers[0].address, admin_token=servers[0].admin_token) as client:
-            if client.trace_id(early_id).useragent != "early":
-                failures.append(f"The ledger has forgotten {early_id}.")
         found = load.ids.check()
         failures += [f"{count:,} calls failed with {error}" for error, count in caller.errors.items()]
         failures += [f"A key moved between {sorted(caller.owners)}."] * (len(caller.owners) > 1)
@@ -106,6 +120,30 @@ def main(commit: str, rounds: int, as_json: bool) -> None:
     body = {"calls": calls, "failed": failed, "ids": load.ids.count, "duplicates": duplicates}
     text = f"{calls:,} calls, {failed:,} failed; {load.ids.count:,} IDs, {duplicates:,} duplicates."
     conclude(body | {"failures": failures}, text, failures, as_json)
+
+
+def _admin(server: Server) -> Client:
+    return Client(server.address, admin_token=server.admin_token, useragent="admin")
+
+
+def _back_up(program: Command, zookeeper: str) -> str:
+    return subprocess.check_output([*map(str, program), "backup", "--zookeeper", zookeeper], text=True)
+
+
+def _restore_with(program: Command, backup: str, zookeeper: str) -> list[str]:
+    """What is wrong, if a backup is restored into an empty chroot and taken again."""
+    restore = [*map(str, program), "restore", "-", "--exact", "--zookeeper", zookeeper]
+    done = subprocess.run(restore, input=backup, capture_output=True, text=True, check=False)
+    if done.returncode:
+        return [f"The other version's backup was refused: {done.stderr}"]
+    saved, restored = (
+        json.loads(text, object_hook=_required) for text in (backup, _back_up(program, zookeeper))
+    )
+    return [f"A restore changed the backup's {part}." for part in KEPT if saved[part] != restored[part]]
+
+
+def _required(record: dict[str, object]) -> dict[str, object]:
+    return {key: value for key, value in record.items() if key not in OPTIONAL_KEYS}
 
 
 if __name__ == "__main__":
