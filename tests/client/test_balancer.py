@@ -1,47 +1,19 @@
 """The clients behind Debian's HAProxy, with the configuration that we ship."""
 
 import contextlib
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from client.conftest import OnLoop
+from conformance.watching import keep_calling, worker
 from harness.processes import wait_for
 from snowflaked_client import AsyncClient, Client, DeadlineExceeded, ServerMismatch
 
 
-def worker(id):
-    return id >> 12 & 31
-
-
-@contextlib.contextmanager
 def load(*clients):
-    """Calls from four threads. Gives a function that waits until the last IDs are from just these workers."""
-    ids, stop = [], threading.Event()
-
-    def work(client):
-        while not stop.wait(0.002):
-            ids.append(client.get_id())
-
-    def served_by(*workers):
-        since = len(ids)
-
-        def settled():
-            for call in calls:
-                assert not call.done(), call.exception()
-            return len(ids) > since + 100 and set(map(worker, ids[-100:])) == set(workers)
-
-        wait_for(settled, f"IDs from {workers}")
-
-    with ThreadPoolExecutor(4) as threads:
-        calls = [threads.submit(work, clients[number % len(clients)]) for number in range(4)]
-        try:
-            yield served_by
-        finally:
-            stop.set()
-    assert [call.exception() for call in calls] == [None] * 4
-    assert len(set(ids)) == len(ids)
+    """Calls from four threads."""
+    return keep_calling(*(lambda it=it: [it.get_id() for _ in range(8)] for it in (clients * 4)[:4]))
 
 
 def test_no_call_fails_through_a_refusal_a_freeze_and_a_rolling_restart(haproxy, new_server, background_loop):

@@ -62,32 +62,39 @@ def start_waiting(client, *commands):
     return replies
 
 
-@contextlib.contextmanager
 def load(client):
-    """Keeps eight callers busy, and fails if a call does or an ID repeats.
+    """Keeps eight callers busy."""
+    return keep_calling(lambda: ids_of(client.send(*["id"] * 7, "ids 2")))
+
+
+@contextlib.contextmanager
+def keep_calling(*sources):
+    """Takes lists of IDs from each function, in a thread of its own, and fails if one does or an ID repeats.
 
     Gives a function that waits until the latest IDs are from just these workers.
     """
     ids, stop = [], threading.Event()
 
-    def work():
+    def work(source):
         while not stop.wait(0.01):
-            ids.extend(ids_of(client.send(*["id"] * 7, "ids 2")))
+            ids.extend(source())
 
     def served_by(*wanted):
         since = len(ids)
 
         def settled():
-            assert not calling.done(), calling.exception()
+            for call in calls:
+                assert not call.done(), call.exception()
             return len(ids) > since + 180 and set(map(worker, ids[-180:])) == set(wanted)
 
         wait_for(settled, f"IDs from {wanted}", timeout_s=90)
 
-    with ThreadPoolExecutor(1) as threads:
-        calling = threads.submit(work)
+    with ThreadPoolExecutor(len(sources)) as threads:
+        calls = [threads.submit(work, source) for source in sources]
         try:
             yield served_by
         finally:
             stop.set()
-    calling.result()
+    for call in calls:
+        call.result()
     assert len(set(ids)) == len(ids)
