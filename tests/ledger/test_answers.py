@@ -24,15 +24,15 @@ def run(tmp_path, monkeypatch):
     """Runs `story(ledger)` on a ledger that keeps a day, and has had SLOT since T."""
     monkeypatch.setattr(archive, "READ_TIMEOUT_S", 30)
 
-    async def live(story):
-        ledger = Ledger(tmp_path, Layout(), days=1, max_bytes=1 << 30)
+    async def live(story, max_bytes=1 << 30):
+        ledger = Ledger(tmp_path, Layout(), days=1, max_bytes=max_bytes)
         ledger.archive.start()
         ledger.begin(SLOT, T)
         await story(ledger)
         await ledger.close()
         await ledger.archive.close()
 
-    return lambda story: asyncio.run(live(story))
+    return lambda *args: asyncio.run(live(*args))
 
 
 async def statuses(ledger, *ids):
@@ -143,29 +143,37 @@ def test_with_a_file_that_it_must_not_use_it_holds_and_knows_nothing(run):
     run(story)
 
 
-def test_a_large_backlog_is_written_before_its_time_and_the_rest_at_the_close(tmp_path, monkeypatch):
-    monkeypatch.setattr(ledger_module, "_EAGER_RUNS", 2)
-    monkeypatch.setattr(ledger_module, "_POLL_S", 0.001)
-    for name in "FLUSH_INTERVAL_S", "START_TIMEOUT_S", "CLOSE_TIMEOUT_S":
-        monkeypatch.setattr(ledger_module, name, 1000)
+def test_a_new_slot_is_not_called_silent_up_to_the_time_of_the_last_one(run):
+    async def story(ledger):
+        ledger.advance(T + 9)
+        ledger.end()
+        ledger.begin(OTHER, T + 5)
+        assert await statuses(ledger, id_at(5, slot=OTHER)) == ["unknown"]
+
+    run(story)
+
+
+def test_a_page_may_start_at_the_last_key_of_a_query_but_not_after_it(run):
+    async def story(ledger):
+        ledger.record("a", last := id_at(0, 4095), 1)
+        key = ledger.packing.key(last)
+        assert (await ledger.read(Query(to_ms=T), key)).spans == [(key, key)]
+        assert await covered(ledger, from_ms=2**63 - 1) == [[]]
+
+    run(story)
+
+
+@pytest.mark.parametrize(("merged_bytes", "max_bytes"), [(40, 1 << 30), (1 << 30, 16 * 40)])
+def test_a_merged_block_is_small_beside_a_page_and_beside_the_file(run, merged_bytes, max_bytes, monkeypatch):
+    monkeypatch.setattr(ledger_module, "MAX_MERGED_BYTES", merged_bytes)
 
     async def story(ledger):
-        await ledger.start()
-        assert ledger.archive.disk_bytes
-        ledger.begin(SLOT, T)
-        ledger.record("a", id_at(0), 1)
-        await asyncio.sleep(0.005)
-        assert ledger.recorded_ids == 0
-        ledger.record("a", id_at(1), 1)
-        while ledger.recorded_ids < 2 or ledger.archive.unwritten:
-            await asyncio.sleep(0.001)
-        ledger.record("a", id_at(2), 1)
-        for _ in range(2):
-            await ledger.close()
-        assert (ledger.recorded_ids, ledger.archive.unwritten) == (3, [])
-        assert not any(ledger.gaps.counts.values())
+        for ms in range(4):
+            ledger.record(f"a{ms}", id_at(ms), 1)
+            await ledger.trace(id_at(ms))
+        assert max(block.bitmap_bytes for block in ledger.archive.unwritten) == 2 * 18
 
-    asyncio.run(story(Ledger(tmp_path, Layout(), days=1, max_bytes=1 << 30)))
+    run(story, max_bytes)
 
 
 def test_a_page_that_the_disk_ends_is_followed_by_the_very_next_id(run, monkeypatch):

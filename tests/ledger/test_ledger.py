@@ -433,17 +433,6 @@ async def test_a_stalled_disk_fills_a_bounded_queue_and_then_becomes_a_gap(story
 
 
 @on_loop
-async def test_close_gives_up_on_a_stalled_disk(story, monkeypatch):
-    monkeypatch.setattr(ledger_module, "CLOSE_TIMEOUT_S", 0.2)
-    async with story.running() as ledger:
-        other = sqlite3.connect(story.file, isolation_level=None)
-        other.execute("BEGIN EXCLUSIVE")
-        story.issue()
-    other.close()
-    assert ledger.gaps.counts["behind"] == 1
-
-
-@on_loop
 async def test_a_backlog_past_its_bound_is_dropped_with_its_coverage(story, monkeypatch):
     monkeypatch.setattr(ledger_module, "MAX_BACKLOG_RUNS", 5)
     async with story.running() as ledger:

@@ -78,7 +78,7 @@ class LedgerBuffer:
         for name, bitmap in ranges.items():
             bitmaps[name] = serialize(bitmap)
             yield
-        start = min(self._next, first)
+        start = self._next
         self.skip(taken)
         return Block(start, self._next - 1, bitmaps), total
 
