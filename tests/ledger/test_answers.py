@@ -45,6 +45,7 @@ async def covered(ledger, **filters):
     while start is not None:
         page = await ledger.read(Query(**filters), start)
         found.append([ledger.packing.id(key) for span in page.spans for key in span])
+        assert page.resume is None or page.resume > start
         start = page.resume
     return found
 

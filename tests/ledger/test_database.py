@@ -76,7 +76,7 @@ def aside(db):
 def failure(call, *args):
     with pytest.raises(DatabaseError) as caught:
         call(*args)
-    assert "ledger" in str(caught.value)
+    assert "ledger.db" in str(caught.value) and str(caught.value).endswith(".")
     return caught.value.reason
 
 
