@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from simulation.counters import VirtualLoop
 from snowflaked.ids.generator import Generator
 from snowflaked.ids.issuer import Issuer
 from snowflaked.ids.layout import Layout, Slot
@@ -39,8 +40,11 @@ class Scene:
 
 
 def in_loop(test):
+    """On a loop that skips its sleeps, so a call that is not answered within 100 ticks fails at once."""
+
     def run():  # pytest cannot put a mark on a lambda
-        asyncio.run(test())
+        with asyncio.Runner(loop_factory=VirtualLoop) as runner:
+            runner.run(asyncio.wait_for(test(), 0.1))
 
     return run
 
@@ -101,13 +105,18 @@ def test_a_wait_ends_when_the_wall_clock_stands_still(monotonic):
     asyncio.run(run())
 
 
-@in_loop
-async def test_a_wait_ends_on_the_monotonic_clock_when_the_wall_clock_never_catches_up():
-    scene = Scene()
-    scene.issuer.take("a", 1)
-    scene.now_ms -= 100
-    with pytest.raises(InvalidSystemClock, match="100 milliseconds"):
-        await scene.issuer.issue("a", 1)
+def test_a_wait_ends_on_the_monotonic_clock_when_the_wall_clock_never_catches_up(monotonic):
+    async def run():
+        scene = Scene()
+        scene.issuer.take("a", 1)
+        scene.now_ms -= 100
+        waiting = scene.issuer.issue("a", 1)
+        monotonic.ms = 551
+        await tick()
+        with pytest.raises(InvalidSystemClock, match="100 milliseconds"):
+            waiting.result()
+
+    asyncio.run(run())
 
 
 @in_loop
