@@ -370,6 +370,14 @@ class TestFenceLength:
         cluster.ensemble.slots[Slot(3, 3)] = Found(None if damaged else record, 0)
         assert self.after_some_rounds(cluster, Server(cluster, lease_ms=2 * MINUTE)) == self.LONG
 
+    def test_it_is_proposed_in_one_step_and_falls_in_the_next(self, cluster):
+        cluster.edit(fence_length_ms=self.LONG)
+        link = Server(cluster, waits=True).link
+        for lengths in (self.LONG, self.SHORT), (self.SHORT, 0):
+            cluster.run(shorten(link, cluster.run(link.read_cluster()), self.SHORT, cluster.now))
+            record = cluster.ensemble.cluster.record
+            assert (record.fence_length_ms, record.next_fence_length_ms) == lengths
+
     def test_it_stays_through_the_last_millisecond_of_a_fence_or_a_lease(self, cluster):
         for fence_ms, until_ms in (0, cluster.now), (cluster.now, 0):
             cluster.edit(fence_ms=fence_ms, fence_length_ms=self.LONG)
