@@ -138,12 +138,13 @@ class Exchange:
                             if name in rates:
                                 rates[name] += rate
 
-        if peers and rates:
-            waiting = iter(peers)
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(USE_WAIT_S):
-                    await asyncio.gather(*(ask(waiting) for _ in peers[:USE_CALLS_AT_ONCE]))
-        return Use(rates, len(peers) + 1, len(runs) if rates else len(peers) + 1)
+        servers, waiting = len(peers) + 1, iter(peers)
+        if not rates:
+            return Use(rates, servers, servers)
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(USE_WAIT_S):
+                await asyncio.gather(*(ask(waiting) for _ in peers[:USE_CALLS_AT_ONCE]))
+        return Use(rates, servers, len(runs))
 
     async def _call(self, peer: Peer, name: str, *arguments: int) -> Any:
         reply = await peer.call(name, self._tls(), TIMEOUT_S, *arguments)
@@ -151,7 +152,8 @@ class Exchange:
             raise PeerError("its reply is incomplete")
         if reply.cluster_id != self._cluster_id():  # it has taken over the address of a dead peer
             raise PeerError("it is of another cluster")
-        if len(reply.names) != len(reply.values) or not all(map(math.isfinite, reply.values)):
+        numbers = [*reply.values, getattr(reply, "age_s", 0)]
+        if len(reply.names) != len(reply.values) or not all(map(math.isfinite, numbers)):
             raise PeerError("its reply makes no sense")
         return reply
 
