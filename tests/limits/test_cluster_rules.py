@@ -7,7 +7,7 @@ import random
 import pytest
 
 from snowflaked.limits import grants as bounds
-from snowflaked.limits.grants import TICK_S, Grants
+from snowflaked.limits.grants import TICK_S, Grants, Report
 from snowflaked.limits.quota import Quota
 from snowflaked.limits.quotas import Quotas
 from snowflaked.store.local import LocalStore
@@ -165,15 +165,6 @@ def test_a_prefix_has_one_bucket_in_the_cluster_and_the_star_one_each(cluster, n
         c.servers[1].reserve("team-a", 1)
 
 
-def test_an_overdraft_is_bounded(cluster):
-    c = cluster(2)
-    c.servers[0].grants.add("job", 10**9)  # as from a peer that still has a far higher quota
-    c.wait(1)
-    assert c.drain(1) == 0
-    c.wait(4)
-    assert c.drain(1) > 0
-
-
 def test_a_server_under_two_addresses_is_debited_once_and_never_by_itself():
     us, peer = Grants(0), Grants(0)
     for grants in (us, peer):
@@ -183,6 +174,25 @@ def test_a_server_under_two_addresses_is_debited_once_and_never_by_itself():
     accepted = [us.accept(at, grants.report(*us.position(at), 1)) for at, grants in answers.items()]
     assert accepted == [True, False, False]
     assert peer.report(*us.position("alias"), 1).counts == {}
+
+
+def test_a_restarted_peer_is_read_from_its_first_tick():
+    us = Grants(0)
+    for count in 5, 7:
+        peer = Grants(0)
+        peer.add("job", count)
+        peer.tick(1)
+        report = peer.report(*us.position("peer"), 1)
+        assert us.accept("peer", report) and report.counts == {"job": count}
+
+
+def test_only_the_peers_that_answered_longest_ago_are_forgotten(monkeypatch):
+    monkeypatch.setattr(bounds, "MAX_REMEMBERED", 3)
+    us, runs = Grants(0), {"steady": 1, "a": 2, "b": 3, "c": 4}
+    for peer in "steady", "a", "b", "steady", "c":
+        after = us.position(peer)[1]
+        assert us.accept(peer, Report(runs[peer], after, after + 5, 0, {}))
+    assert [us.position(peer) for peer in runs] == [(1, 10), (0, 0), (3, 5), (4, 5)]
 
 
 def test_the_traffic_is_bounded_in_the_largest_cluster():

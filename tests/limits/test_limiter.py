@@ -71,20 +71,41 @@ def test_a_warm_up_of_nearly_zero_still_limits(warmup_s, clock):
     assert sum(waits(limiter, 1, 1, 1, 1, 1)) == pytest.approx(4, abs=0.01)
 
 
-@pytest.mark.parametrize("options", [{}, {"warmup_s": 2}, {"burst_s": 0}, {"start_full": True}])
-def test_an_infinite_rate_can_be_lowered_and_limits_again(options, clock):
-    limiter = RateLimiter(math.inf, clock=clock, **options)
+@pytest.mark.parametrize("rate", [math.inf, 10**400], ids=["inf", "huge"])
+@pytest.mark.parametrize(
+    ("options", "free"), [({}, 2), ({"warmup_s": 1}, 1), ({"burst_s": 0}, 1), ({"start_full": True}, 2)]
+)
+def test_an_infinite_rate_can_be_lowered_and_leaves_the_limiter_full_or_warm(rate, options, free, clock):
+    limiter = RateLimiter(rate, clock=clock, **options)
     assert waits(limiter, 10**12, 10**12) == [0, 0]
     clock.sleep(5)
     limiter.set_rate(1)
-    assert waits(limiter, 1, 1, 1, 1, 1)[2:] == [1, 1, 1]
+    assert waits(limiter, 1, 1, 1, 1, 1) == [0] * free + [1] * (5 - free)
+
+
+def test_idle_time_before_a_change_of_rate_is_stored_once(clock):
+    limiter = RateLimiter(10, clock=clock)
+    clock.sleep(0.5)
+    limiter.set_rate(20)
+    assert waits(limiter, 20, 1) == [0, 0.5]
+
+
+@pytest.mark.parametrize("rate", [5e-324, 1])
+def test_no_wait_exceeds_a_hundred_years(rate, clock):
+    limiter = RateLimiter(rate, burst_s=1e9, clock=clock)
+    assert waits(limiter, 2**63, 1) == [0, 100 * 365 * 86_400]
+
+
+def test_a_timeout_must_be_a_number():
+    with pytest.raises(ValueError, match="timeout_s must be"):
+        RateLimiter(1).try_acquire(1, math.nan)
 
 
 @pytest.mark.parametrize("timeout_s", [2**63, 10**400, 1e308, math.inf], ids=lambda n: str(n)[:8])
 def test_a_huge_timeout_does_not_overflow(timeout_s, clock):
     limiter = RateLimiter(1, clock=clock)
     limiter.acquire()
-    assert not limiter.try_acquire(1, -timeout_s)
+    assert not limiter.try_acquire(1, -timeout_s) and not limiter.try_acquire(1, 0.999_999)
     assert limiter.try_acquire(1, timeout_s) and clock.us == 1_000_000
 
 
@@ -116,6 +137,8 @@ def test_borrowing_is_paid_for_by_the_next_caller_up_to_the_cap(clock):
     assert waits(RateLimiter(10, clock=clock), 100, 1) == [0, 10]
     assert waits(RateLimiter(10, max_borrow=20, clock=clock), 100, 1) == [8, 2]
     assert waits(RateLimiter(10, max_borrow=0, clock=clock), 100, 1) == [10, 0.1]
+    assert waits(RateLimiter(10, max_borrow=2, start_full=True, clock=clock), 5, 9, 1) == [0, 0.2, 0.2]
+    assert waits(RateLimiter(1, max_borrow=1, warmup_s=4, clock=clock), 1, 1) == [0, 2.5]
 
 
 def test_a_request_over_the_cap_is_refused_at_no_cost(clock):
@@ -173,8 +196,9 @@ def test_a_sleeping_caller_holds_no_lock(clock):
     assert answers == [False]
 
 
-def test_an_awaited_wait_leaves_the_loop_free():
+def test_an_awaited_wait_leaves_the_loop_free_and_holds_no_thread():
     async def main():
+        await asyncio.get_running_loop().shutdown_default_executor()
         limiter = RateLimiter(0.001)
         await limiter.acquire_async()
         waiting = asyncio.create_task(limiter.acquire_async())

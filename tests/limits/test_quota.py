@@ -3,7 +3,14 @@ import tomllib
 import pytest
 
 from snowflaked.base.errors import UserError
-from snowflaked.limits.quota import Quota, parse_quotas
+from snowflaked.limits.quota import (
+    Quota,
+    format_number,
+    from_document,
+    parse_quotas,
+    quota_name_for,
+    to_document,
+)
 
 
 def test_flags_give_rates_and_the_later_one_wins():
@@ -44,3 +51,32 @@ def test_a_table_gives_rates_or_all_the_settings():
 def test_a_bad_quota_is_refused_with_its_cause(value, message):
     with pytest.raises(UserError, match=message):
         parse_quotas(value)
+
+
+def test_the_limits_themselves_are_allowed():
+    largest = {"rate": 1e9, "burst_s": 86_400, "warmup_s": 86_400, "max_wait_ms": 60_000}
+    assert list(parse_quotas({f"a{n}": largest for n in range(1000)}).values()) == [Quota(**largest)] * 1000
+    least = parse_quotas({"a": {"rate": 0.000001, "burst_s": -0.0}})["a"]
+    assert (format_number(least.rate), format_number(least.burst_s)) == ("0.000001", "0")
+    assert format_number(123456789.1) == "123456789.1"
+
+
+@pytest.mark.parametrize("name", ["job", "job*", "jo*", "j*", "*"])
+def test_a_name_matches_itself_and_each_of_its_prefixes(name):
+    assert quota_name_for("job", {name, "*", "jobs*", "jo"}) == name
+
+
+@pytest.mark.parametrize(
+    ("name", "scope", "extra"),
+    [
+        ("job", "server", {}),
+        ("*", "server", {}),
+        ("job", "cluster", {"scope": "cluster", "format": 2}),
+        ("team-*", "server", {"scope": "server", "format": 2}),
+    ],
+)
+def test_a_quota_is_stored_in_format_1_unless_an_older_server_would_misread_it(name, scope, extra):
+    quota = Quota(5, 2, 0, 40, scope)
+    body = to_document(name, quota)
+    assert body == {"rate": 5, "burst_s": 2, "warmup_s": 0, "max_wait_ms": 40, **extra}
+    assert from_document(name, body) == quota

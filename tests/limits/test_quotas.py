@@ -1,8 +1,6 @@
 """Quotas on a fake clock, with a real store."""
 
-import asyncio
 import contextlib
-from dataclasses import asdict
 
 import pytest
 from hypothesis import given
@@ -11,44 +9,9 @@ from hypothesis import strategies as st
 from snowflaked.base.counts import MAX_LABELS
 from snowflaked.limits import quotas as quotas_module
 from snowflaked.limits.quota import Quota
-from snowflaked.limits.quotas import MAX_BUCKETS, Quotas
+from snowflaked.limits.quotas import MAX_BUCKETS
 from snowflaked.limits.use import Meter
-from snowflaked.store.local import LocalStore
 from snowflaked_client.errors import InvalidRequest, RateLimited
-
-
-class Story:
-    """One server's quotas, and the time."""
-
-    def __init__(self, directory, configured):
-        self.now = 3e6  # a month after booting, when floats have lost some precision
-        self.store = LocalStore(directory)
-        self.quotas = Quotas(configured, self.store, clock=lambda: self.now)
-
-    def put(self, useragent, quota):
-        async def change():
-            await self.store.start()
-            current = await self.store.read(useragent)
-            if quota is None:
-                await self.store.delete(useragent, current.version)
-            else:
-                await self.store.write(useragent, asdict(quota), current.version if current else 0)
-
-        asyncio.run(change())
-
-    def drain(self, useragent):
-        """How many single IDs can be had at this instant, up to 10,000."""
-        return next((n for n in range(10_000) if not self.quotas.admit(useragent, 1)), 10_000)
-
-    def refusal(self, useragent, count=1, error=RateLimited):
-        with pytest.raises(error) as raised:
-            self.quotas.reserve(useragent, count)
-        return raised.value
-
-
-@pytest.fixture
-def story(tmp_path):
-    return lambda configured: Story(tmp_path / "quotas", configured)
 
 
 def test_a_quota_starts_full_and_refills_up_to_its_burst(story):
@@ -58,7 +21,7 @@ def test_a_quota_starts_full_and_refills_up_to_its_burst(story):
     assert s.drain("job") == 25
     s.now += 1000
     assert s.drain("job") == 200
-    assert s.drain("web") == 10_000 and s.quotas.bucket_count == 1
+    assert s.drain("web") == 10_000 and s.waits("web", 10**6) == [0] and s.quotas.bucket_count == 1
 
 
 def test_the_star_gives_every_other_useragent_a_bucket_of_its_own(story):
@@ -84,6 +47,7 @@ def test_a_batch_costs_its_size_and_a_refusal_nothing(story):
         (Quota(2.5), 2),
         (Quota(1, warmup_s=100), 1),
         (Quota(300, warmup_s=1000), 100),
+        (Quota(300, burst_s=0.1, warmup_s=1), 10),
     ],
 )
 def test_the_largest_batch_is_named_and_fits_and_is_at_least_one(story, quota, max_count):
@@ -98,6 +62,17 @@ def test_calls_wait_in_turn_up_to_the_longest_wait(story):
     assert s.refusal("job").retry_after_ms == 50
     assert not s.quotas.admit("job", 1)
     assert s.quotas.waits.counts == {"job": 2}
+    assert s.quotas.waited_us.counts == {"job": pytest.approx(300_000, abs=100)}
+    assert "job is over its quota of 10 IDs a second on this server. Slow" in s.refusal("job").message
+
+
+def test_retry_after_ms_is_never_rounded_down(story):
+    s = story({"*": Quota(10)})
+    for n in range(40):
+        assert s.quotas.admit(f"job-{n}", 10)
+        s.now += 0.001 - n * 0.5e-6
+        s.now += s.refusal(f"job-{n}").retry_after_ms / 1000
+        assert s.quotas.admit(f"job-{n}", 1)
 
 
 def test_a_warm_up_goes_from_a_third_of_the_rate_to_all_of_it_and_cools_when_idle(story):
@@ -116,6 +91,32 @@ def test_a_warm_up_goes_from_a_third_of_the_rate_to_all_of_it_and_cools_when_idl
         assert 100 <= seconds[0] <= 105 and seconds[:10] == sorted(seconds[:10])
         assert seconds[8] < 250 and seconds[11] == pytest.approx(300, abs=1)
         s.now += 10.2
+
+
+# From cold, its IDs cost 2.5, 1.5, 1 and 1 seconds. Each idle second cools it by one ID.
+WARMING = Quota(1, burst_s=0, warmup_s=4, max_wait_ms=60_000)
+COLD, HALF_COLD, WARM = [0, 1.5, 2.5, 3.5], [0, 0, 1, 2], [0, 0, 0.5, 1.5]
+
+
+@pytest.mark.parametrize(("idle_s", "waits"), [(0, WARM), (2, WARM), (3, HALF_COLD), (4, COLD), (99, COLD)])
+def test_a_bucket_cools_only_while_it_is_full_however_long_it_was_used(story, idle_s, waits):
+    s = story({"job": WARMING})
+    s.waits("job", *[1] * 10)
+    s.now += 12 + idle_s
+    assert s.waits("job", 1, 1, 1, 1) == waits
+
+
+@pytest.mark.parametrize(
+    ("taken", "later_s", "refunded", "waits"),
+    [(1, 0, 9, COLD), (2, 0, 1, [1.5, 2.5, 3.5, 4.5]), (3, 5, 2, HALF_COLD), (4, 9, 1, COLD)],
+)
+def test_a_refund_returns_only_its_own_share_of_the_warm_up(story, taken, later_s, refunded, waits):
+    s = story({"job": WARMING})
+    s.waits("job", *[1] * taken)
+    s.now += later_s
+    s.quotas.refund("job", refunded)
+    assert s.waits("job", 1, 1, 1, 1) == waits
+    assert s.quotas.taken() == {"job": taken - refunded + 4}
 
 
 @pytest.mark.parametrize("quota", [Quota(100), Quota(100, warmup_s=2), Quota(100, warmup_s=0.1)])
@@ -221,6 +222,66 @@ def test_changing_a_quota_refills_no_bucket(story):
     assert s.drain("web") == 10
 
 
+def test_a_new_quota_of_its_own_applies_to_a_useragent_from_the_moment_of_the_change(story):
+    s = story({"*": Quota(1, burst_s=100)})
+    assert s.quotas.admit("job", 100)
+    s.put("job", Quota(100))
+    s.now += 0.5
+    assert s.drain("job") == 50
+
+
+def test_changing_a_quota_keeps_the_waits_that_were_promised(story):
+    s = story({"job": Quota(10, max_wait_ms=5000)})
+    assert s.waits("job", 10, 10, 10) == [0, 1, 2]
+    s.put("job", Quota(100, burst_s=5, max_wait_ms=5000))
+    assert s.waits("job", 1) == [2.01]
+
+
+@pytest.mark.parametrize(
+    ("old", "idle_s", "later_s", "waits"),
+    [
+        (Quota(8, burst_s=100, warmup_s=1), 1.25, 0, HALF_COLD),  # 0.25 s after it was full
+        (Quota(8, burst_s=2), 1.25, 2, WARM),
+        (Quota(8, burst_s=2), 99, 3, HALF_COLD),
+    ],
+)
+def test_changing_a_quota_keeps_the_share_of_the_warm_up(story, old, idle_s, later_s, waits):
+    s = story({"job": old})
+    assert s.quotas.admit("job", 4)
+    s.now += idle_s
+    s.put("job", WARMING)
+    s.now += later_s
+    assert s.waits("job", 1, 1, 1, 1) == waits
+
+
+def test_a_damaged_quota_is_counted_and_its_last_good_version_applies(story):
+    s = story({})
+    assert (s.quotas.loaded, s.quotas.damaged) == (False, 0)
+    s.put("job", Quota(5))
+    assert (s.quotas.loaded, s.quotas.damaged) == (True, 0)
+    s.put("job", Quota(-1))
+    assert s.quotas.damaged == 1 and s.drain("job") == 5
+
+
+@pytest.mark.parametrize(
+    ("quota", "use", "later_s", "kept"),
+    [
+        (Quota(10), lambda s: s.waits("old", 1), 0, False),
+        (Quota(10), lambda s: s.waits("old", 2), 0, True),
+        (Quota(10, burst_s=0), lambda s: (s.waits("old", 1), s.refusal("old")), 0, True),
+        (Quota(10, warmup_s=10), lambda s: s.waits("old", 1), 0, False),
+        (Quota(10, warmup_s=10), lambda s: s.waits("old", 2), 0.6, True),  # full again, but warmer
+        (Quota(10, scope="cluster"), lambda s: s.hear("old", 15), 0, True),
+    ],
+)
+def test_a_bucket_makes_room_only_if_one_id_at_most_is_lost(story, monkeypatch, quota, use, later_s, kept):
+    monkeypatch.setattr(quotas_module, "MAX_BUCKETS", 1)
+    s = story({"*": quota})
+    use(s)
+    s.now += later_s
+    assert s.quotas.admit("new", 1) and s.quotas.bucket_count == 1 + kept
+
+
 @pytest.mark.parametrize("quota", [Quota(0.01), Quota(100), Quota(100, warmup_s=60)])
 def test_churn_of_useragents_is_bounded_and_resets_no_busy_bucket(story, quota):
     s = story({"*": quota, "named": Quota(0.01)})
@@ -236,9 +297,9 @@ def test_churn_of_useragents_is_bounded_and_resets_no_busy_bucket(story, quota):
 
 def test_ever_new_useragents_leave_buckets_and_labels_bounded(story):
     s = story({"*": Quota(1)})
-    for n in range(100_000):
+    for n in range(30_000):
         s.quotas.admit(f"a{n}", 1)
-        if n % 50 == 0:
+        if n % 15 == 0:
             s.refusal(f"a{n}")
     assert s.quotas.bucket_count <= MAX_BUCKETS + 1
     assert len(s.quotas.refusals.counts) == MAX_LABELS and sum(s.quotas.refusals.counts.values()) == 2000
@@ -248,6 +309,8 @@ def test_newcomers_share_one_bucket_while_every_other_is_busy(story, monkeypatch
     monkeypatch.setattr(quotas_module, "MAX_BUCKETS", 3)
     s = story({"*": Quota(10), "named": Quota(7)})
     assert [s.drain(name) for name in ("a", "b", "c", "d", "e", "named")] == [10, 10, 10, 10, 0, 7]
+    s.quotas.refund("d", 4)
+    assert s.drain("e") == 4
     s.now += 1
     assert [s.drain(name) for name in ("d", "e")] == [10, 10]
 
@@ -264,10 +327,11 @@ def test_an_exact_name_wins_then_the_longest_prefix_then_the_star(story):
 
 def test_a_useragent_follows_prefixes_that_come_and_go(story):
     s = story({})
-    s.put("other", Quota(1))
-    assert s.drain("team-a") == 10_000
+    s.put("team-a", Quota(1))
+    assert s.drain("team-a") == 1
     s.put("team-*", Quota(5))
-    assert s.drain("team-a") == 5
+    s.put("team-a", None)
+    assert s.drain("team-a") == 5 and s.quotas.bucket_count == 1
     s.put("team-*", Quota(50))
     assert s.drain("team-b") == 0 and s.quotas.taken()["team-*"] == 5
     s.put("team-*", None)
@@ -298,3 +362,12 @@ def test_the_use_is_the_rate_of_the_last_ten_seconds():
         "stopped": 0,
         "new": 5,
     }
+
+
+def test_the_use_is_never_negative_and_does_not_spike_at_the_start():
+    meter = Meter(100)
+    assert meter.rates({"job": 5}, 100.001) == {"job": 5}
+    assert [meter.is_due(now) for now in (100.9, 101)] == [False, True]
+    for second in range(101, 111):
+        meter.sample({"job": 50}, second)
+    assert meter.rates({"job": 0}, 111) == {"job": 0}

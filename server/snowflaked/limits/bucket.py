@@ -120,7 +120,7 @@ class Bucket:
         self._coldness = self._coldness_at(then) / old.coldest * pace.coldest if old.coldest else 0.0
         self.full_at = then + min(debt_s / old.depth_s, 1) * pace.depth_s + max(debt_s - old.depth_s, 0.0)
         spent = min((self.cluster_full_at - then) / old.depth_s, 1)  # an overdraft is forgiven
-        self.cluster_full_at = then + spent * pace.depth_s if pace.grants and spent > 0 else -math.inf
+        self.cluster_full_at = then + spent * pace.depth_s if spent > 0 else -math.inf
         self.pace = pace
 
     def is_busy(self, now: float) -> bool:

@@ -123,7 +123,7 @@ class Quotas:
         for name, count in report.counts.items():
             pace = self._matches.get(name) or self._match(name)
             # The peer's quotas can differ from ours, and its shared bucket serves other useragents.
-            if pace and pace.grants and name != EVERYONE and name == (pace.bucket_name or name):
+            if pace and pace.grants and name != EVERYONE:
                 bucket = self._bucket(name, now)
                 if bucket and bucket.name == name:
                     bucket.debit(count, report.age_s + delay_s, now)

@@ -33,7 +33,7 @@ class Schedule:
         old_capacity = self._capacity
         self._tune(rate)
         if old_capacity:
-            self._stored = min(self._capacity, self._stored * self._capacity / old_capacity)
+            self._stored = self._stored * self._capacity / old_capacity
         else:  # the rate was infinite, which leaves a limiter full, or warm
             self._stored = 0.0 if self._warmup else self._capacity
 
