@@ -1,5 +1,5 @@
 /*
- * snowflaked: 64-bit, time-ordered IDs and hash-ring lookups.
+ * snowflaked: 64-bit, time-ordered IDs, counters and hash-ring lookups.
  *
  * One port (7609) serves both services, framed or unframed, binary or compact.
  * Generate a client for Snowflaked; it includes the calls of Snowflake.

@@ -7,7 +7,7 @@
   <artifactId>snowflaked-client</artifactId>
   <version>1.2.0</version>
   <name>snowflaked client</name>
-  <description>64-bit, time-ordered IDs and hash-ring lookups from snowflaked, with failover.</description>
+  <description>64-bit, time-ordered IDs, counters and hash-ring lookups from snowflaked, with failover.</description>
 
   <properties>
     <maven.compiler.release>11</maven.compiler.release>

@@ -1,4 +1,4 @@
-"""snowflaked: a Thrift server for 64-bit, time-ordered IDs and hash-ring lookups.
+"""snowflaked: a Thrift and HTTP server for 64-bit, time-ordered IDs, counters and hash-ring lookups.
 
 The two names here are the package's whole public interface. To call a server, use `snowflaked_client`.
 """

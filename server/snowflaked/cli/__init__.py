@@ -91,7 +91,7 @@ class _Commands(click.Group):
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(package_name="snowflaked", message="snowflaked %(version)s")
 def snowflaked() -> None:
-    """64-bit, time-ordered IDs and hash-ring lookups over Thrift."""
+    """64-bit, time-ordered IDs, counters and hash-ring lookups, over Thrift and HTTP."""
 
 
 @_shell_statuses()

@@ -52,14 +52,19 @@ class Settings:
     """Every setting of `snowflaked serve`. Settings that conflict raise UserError."""
 
     host: str = _setting("127.0.0.1", types.text, "HOST", "The address to listen on.")
-    port: int = _setting(7609, _PORT, "PORT", "The Thrift port; 0 takes a free one.")
-    http_host: str | None = _setting(None, types.text, "HOST", "The address for HTTP, if not --host.")
+    port: int = _setting(
+        7609, _PORT, "PORT", "The Thrift port, which also serves the HTTP API; 0 takes a free one."
+    )
+    http_host: str | None = _setting(None, types.text, "HOST", "The address of --http-port, if not --host.")
     http_port: int = _setting(9990, _PORT, "PORT", "The port of /healthz, /readyz, /metrics and /status.")
     status_page: bool | None = _setting(
         None, types.boolean, "", "Serve /status. By default it is on, unless the Thrift port is more private."
     )
     state_dir: Path = _setting(
-        lambda: user_state_path("snowflaked"), types.path, "DIR", "Holds the state file, ledger and rings."
+        lambda: user_state_path("snowflaked"),
+        types.path,
+        "DIR",
+        "Holds the state file, counters, rings, quotas and ledger.",
     )
     drain_s: float = _setting(0, types.number(0, 3600), "S", "How long to keep serving after SIGTERM.")
     log_format: str = _setting("text", types.one_of("text", "json"), "text|json", "The log format.")
@@ -124,10 +129,10 @@ class Settings:
     zookeeper_tls_key: Path | None = _file("That certificate's key.")
 
     admin_token_file: Path | None = _file("The token's file, if not admin-token in the state directory.")
-    tls_cert: Path | None = _file("Serve Thrift over TLS with this certificate. SIGHUP reloads it.")
+    tls_cert: Path | None = _file("Use TLS on the Thrift port, with this certificate. SIGHUP reloads it.")
     tls_key: Path | None = _file("That certificate's key.")
     tls_client_ca: Path | None = _file("Require client certificates from this CA.")
-    tls_ca: Path | None = _file("The CA of the other servers' certificates, for the clock check.")
+    tls_ca: Path | None = _file("The CA of the other servers' certificates, for calls to them.")
 
     quota: Mapping[str, Quota] = _setting(
         dict, _quotas, "AGENT=RATE", "IDs a second; * for all others. Repeatable."
@@ -138,7 +143,9 @@ class Settings:
         1024, types.whole(1, 1 << 24), "MIB", "The limit on the ledger's size on disk."
     )
 
-    max_connections: int = _setting(16_384, types.whole(1, 1_000_000), "N", "The most Thrift connections.")
+    max_connections: int = _setting(
+        16_384, types.whole(1, 1_000_000), "N", "The most connections to the Thrift port."
+    )
     max_buffered_mb: int = _setting(64, types.whole(5, 65_536), "MIB", "The most bytes held for all of them.")
     frame_timeout_s: float = _setting(10, _SECONDS, "S", "How long a client may take over one message.")
     unread_timeout_s: float = _setting(30, _SECONDS, "S", "How long a client may leave replies unread.")
