@@ -1,9 +1,17 @@
-"""Servers on each transport. A test that uses one runs over plain TCP and over TLS."""
+"""Servers on each transport, so that a test runs over plain TCP and over TLS, and one in this process."""
+
+import asyncio
+import math
+from types import SimpleNamespace
 
 import pytest
+import uvloop
 
 from harness.certificates import Authority
 from harness.server import Server
+from rpc.scene import Scene
+from snowflaked.rpc import connection as connection_module
+from snowflaked.rpc.transport import poller
 
 
 @pytest.fixture(scope="session")
@@ -37,3 +45,28 @@ def port(on_transport, tmp_path_factory):
     yield server
     server.kill()
     assert "Traceback" not in server.log(), server.log()
+
+
+@pytest.fixture(params=[2, 99], ids=["in a batch", "one by one"])
+def play(request, tmp_path, monkeypatch):
+    """Runs a timeline in each kind of turn, and fails on any error in the event loop."""
+    monkeypatch.setattr(poller, "MIN_BATCH", request.param)
+    monkeypatch.setattr(poller, "TURN_S", 1e9)
+    monkeypatch.setattr(connection_module, "TIME_SLICE_S", math.inf)
+    # So that a slow machine makes no call overdue:
+    monkeypatch.setattr(connection_module, "HUNG_UP_GRACE_S", 999)
+    monkeypatch.setattr("snowflaked.ids.issuer.time", SimpleNamespace(monotonic=lambda: 5.0))
+
+    async def run(timeline):
+        errors, scene = [], Scene(tmp_path)
+        asyncio.get_running_loop().set_exception_handler(lambda _, error: errors.append(error))
+        try:
+            await timeline(scene)
+        finally:
+            scene.listener.close()
+            for caller in scene.callers:
+                caller.transport.abort()
+                caller.near.close()
+        assert errors == []
+
+    return lambda timeline: uvloop.run(run(timeline))

@@ -2,148 +2,15 @@
 
 import asyncio
 import io
-import math
 import random
 import socket
-from types import SimpleNamespace
 
 import pytest
-import uvloop
 
-from snowflaked.ids.generator import Generator
-from snowflaked.ids.issuer import Issuer
-from snowflaked.ids.layout import Layout, Slot
-from snowflaked.limits.quotas import Quotas
-from snowflaked.rings.service import RingService
+from rpc.scene import COMPACT, all_ids, consecutive, turn
 from snowflaked.rpc import connection as connection_module
-from snowflaked.rpc.api_port import ApiPort, Limits
-from snowflaked.rpc.connection import Connection
-from snowflaked.rpc.dispatch import Dispatcher
-from snowflaked.rpc.fast.path import FastPath
-from snowflaked.rpc.handlers.ids import IdHandlers
-from snowflaked.rpc.handlers.ledger import LedgerHandlers
-from snowflaked.rpc.handlers.quotas import QuotaHandlers
-from snowflaked.rpc.handlers.rings import RingHandlers
 from snowflaked.rpc.transport import poller
-from snowflaked.store.local import LocalStore
 from wire import DIALECTS, FRAMED, call, read_reply
-
-T = 1_800_000_000_000
-LAYOUT = Layout()
-COMPACT = DIALECTS["framed-compact"]
-
-
-class Scene:
-    """A server's real parts, on a clock that moves only when the test says so."""
-
-    def __init__(self, directory):
-        self.now_ms = T
-        self.issuer = Issuer(Generator(LAYOUT), 500, lambda: self.now_ms * 1_000_000)
-        self.issuer.grant(Slot(1, 2), T - 1)
-        self.issuer.limit(T + 10_000)
-        quotas, rings = Quotas({}, LocalStore(directory)), RingService(LocalStore(directory))
-        ids = IdHandlers(self.issuer, quotas, None)
-        handlers = [ids, RingHandlers(rings), QuotaHandlers(quotas, None), LedgerHandlers(None, self.issuer)]
-        self.path = FastPath(ids, rings.lookup)
-        self.listener = socket.socket()
-        limits = Limits(99, 1 << 24, 9, 9)
-        self.server = ApiPort(self.listener, Dispatcher(handlers, None), self.path, None, limits)
-        self.poller = poller.Poller(self.path.sample)
-        self.callers = []
-
-    async def connect(self, *dialects):
-        """Callers that have each had two replies, so that their next reads go to the fast path."""
-        callers = [Caller(dialect) for dialect in dialects]
-        self.callers += callers
-        for caller in callers:
-            caller.connection = Connection(self.server)
-            caller.transport = self.poller.adopt(caller.far, ("test", 0), caller.connection)
-            caller.ask()
-            caller.ask()
-        await turn()
-        assert all(len(caller.ids()) == 2 for caller in callers)
-        return callers
-
-
-class Caller:
-    """Numbers its calls, and checks that their replies come in that order."""
-
-    def __init__(self, dialect):
-        self.dialect = dialect
-        self.near, self.far = socket.socketpair()
-        self.near.setblocking(False)
-        self.asked = self.answered = self.near.fileno() * 1000  # no two callers share a sequence ID
-        self.closed = False
-
-    def message(self, name="get_id", *arguments):
-        self.asked += 1
-        return call(name, *(arguments or ["a"]), dialect=self.dialect, seqid=self.asked)
-
-    def ask(self, *what):
-        self.near.sendall(self.message(*what))
-
-    def ids(self):
-        """The IDs in the replies that have come since the last look."""
-        data, ids = b"", []
-        try:
-            while chunk := self.near.recv(1 << 16):
-                data += chunk
-            self.closed = True
-        except BlockingIOError:
-            pass
-        stream = io.BytesIO(data)
-        while stream.tell() < len(data):
-            name, seqid, fields = read_reply(stream, self.dialect)
-            self.answered += 1
-            assert seqid == self.answered
-            ids += fields[0] if name == "get_ids" else [fields[0]]
-        return ids
-
-
-async def turn():
-    for _ in range(3):
-        await asyncio.sleep(0)
-
-
-async def all_ids(caller):
-    ids = caller.ids()
-    while caller.answered < caller.asked:
-        await asyncio.sleep(0)
-        ids += caller.ids()
-    return ids
-
-
-def consecutive(ids, count):
-    return ids == list(range(ids[0], ids[0] + count))
-
-
-def time_of(id_):
-    return LAYOUT.decompose(id_).timestamp_ms
-
-
-@pytest.fixture(params=[2, 99], ids=["in a batch", "one by one"])
-def play(request, tmp_path, monkeypatch):
-    """Runs a timeline in each kind of turn, and fails on any error in the event loop."""
-    monkeypatch.setattr(poller, "MIN_BATCH", request.param)
-    monkeypatch.setattr(poller, "TURN_S", 1e9)
-    monkeypatch.setattr(connection_module, "TIME_SLICE_S", math.inf)
-    # So that a slow machine makes no call overdue:
-    monkeypatch.setattr(connection_module, "HUNG_UP_GRACE_S", 999)
-    monkeypatch.setattr("snowflaked.ids.issuer.time", SimpleNamespace(monotonic=lambda: 5.0))
-
-    async def run(timeline):
-        errors, scene = [], Scene(tmp_path)
-        asyncio.get_running_loop().set_exception_handler(lambda _, error: errors.append(error))
-        try:
-            await timeline(scene)
-        finally:
-            scene.listener.close()
-            for caller in scene.callers:
-                caller.transport.abort()
-                caller.near.close()
-        assert errors == []
-
-    return lambda timeline: uvloop.run(run(timeline))
 
 
 @pytest.mark.parametrize("useragents", ["aaa", "aba", ["a", "bb", "a"]])

@@ -8,7 +8,7 @@ import pytest
 
 from snowflaked.rpc.fast.http import HttpGet
 from snowflaked.rpc.fast.path import MAX_PATTERNS, FastPath
-from snowflaked.rpc.fast.pattern import MAX_CALLS_AT_ONCE
+from snowflaked.rpc.fast.pattern import MAX_CALL_BYTES, MAX_CALLS_AT_ONCE
 from snowflaked.rpc.http.api import HttpApi
 from snowflaked.rpc.http.reader import RequestReader
 from snowflaked.rpc.http.routes import Call
@@ -294,3 +294,27 @@ def test_each_call_is_timed_once_by_the_next_sample_of_a_turn_that_answered(monk
     source.pattern.reply_to_read(one)
     assert path.calls() == {"get_id": 3} and (sum(path.latency.buckets), path.latency.total_s) == (3, 6)
     assert path.pattern_for(dialect, b"get_id") is source.pattern
+
+
+@binary_dialects
+def test_bytes_after_a_very_long_call_are_never_dropped(dialect):
+    for size in range(MAX_CALL_BYTES - 50, MAX_CALL_BYTES):
+        source = Source(dialect, name := "s" * size + ":get_id")
+        source.pattern.reply_to_read(one := call(name, "a", dialect=dialect))
+        assert source.pattern.reply_to_read(one + one[:3]) is None
+
+
+@every_dialect
+def test_a_known_call_is_answered_without_being_parsed_again(dialect):
+    source, calls = Source(dialect), get_ids(dialect, [1, 127, 300, 301])
+    assert source.pattern.reply_to_read(calls[0]) and source.pattern.reply_to_read(calls[2])
+    source.pattern._reply_to_unknown = None
+    assert [source.replies(source.pattern.reply_to_read(one))[0][0] for one in calls] == [1, 127, 300, 301]
+
+
+@binary_dialects
+def test_a_long_read_by_several_useragents_is_answered_a_part_at_a_time(dialect):
+    source = Source(dialect)
+    buffer = bytearray(b"".join(call("get_id", f"{'ab'[n % 2] * 100}", dialect=dialect) for n in range(40)))
+    assert source.pattern.reply_to_read(bytes(buffer)) is None
+    assert 0 < len(source.replies(source.pattern.consume(buffer))) < 40 and source.steps_for_several == 1

@@ -26,7 +26,8 @@ PARTS = {
             "snowflaked.rpc.transport.poller",
         ],
         [
-            *(f"tests/rpc/test_{name}.py" for name in ("batch", "patterns", "counter_pattern", "fast_path")),
+            *(f"tests/rpc/test_{name}.py" for name in ("batch", "connection", "patterns", "counter_pattern")),
+            "tests/rpc/test_fast_path.py",
             "tests/counters/test_fast_path.py",
         ],
     ),
