@@ -116,7 +116,7 @@ def test_a_deletion_wakes_those_that_wait_for_the_ring_while_another_is_built(ru
         waiting = asyncio.create_task(catalog.wait_for("cache", 1000))
         await asyncio.sleep(0)
         catalog.follow({"large": large})
-        await waiting
-        assert catalog.is_building("large")
+        await asyncio.sleep(0)
+        assert waiting.done() and catalog.is_building("large")
 
     run(story)

@@ -169,7 +169,7 @@ def test_a_plan_matches_the_keys_that_do_move(algorithm):
 
 
 @pytest.mark.parametrize("old", [["0", "1 9"], ["1 255", "9"], ["7 9", "9 200"], ["3"]], ids=str)
-@pytest.mark.parametrize("new", [["0", "1 9"], ["9", "9 200", "254"]], ids=str)
+@pytest.mark.parametrize("new", [["0", "1 9"], ["9", "9 9", "254"]], ids=str)
 def test_shares_and_plans_count_each_hash_once(old, new, monkeypatch):
     """In a space of 256 hashes, where a node's name lists its points."""
     tiny = Algorithm("crc32", lambda name, _: iter([[*map(int, name.split())]]), 1, bits=8)
