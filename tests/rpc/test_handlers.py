@@ -25,6 +25,7 @@ from snowflaked.rpc.handlers.ids import IdHandlers, check_count
 from snowflaked.rpc.handlers.ledger import LedgerHandlers
 from snowflaked.rpc.handlers.quotas import QuotaHandlers
 from snowflaked.rpc.handlers.rings import RingHandlers
+from snowflaked.store import documents
 from snowflaked.store.local import LocalStore
 from snowflaked_client._common.address import Address
 from snowflaked_client.errors import (
@@ -234,7 +235,9 @@ def test_lookups_are_bounded_and_counted_and_points_are_sent_once(with_rings):
     with_rings(story)
 
 
-def test_quotas_are_stored_listed_and_deleted(store, idl):
+def test_quotas_are_stored_listed_and_deleted(store, idl, monkeypatch):
+    monkeypatch.setattr(documents, "MAX_BACKOFF_S", 0)  # so that a wrong retry fails at once
+
     async def story(calls):
         await refused(Unavailable, "not yet read", calls.list_quotas)
         await store.start()
@@ -301,6 +304,20 @@ def test_a_counter_that_has_given_its_last_number_can_still_be_read(with_counter
         await calls.create_counter(idl.Counter("last", start=2**63 - 1))
         await calls.get_counter_ids("a", "last", 1)
         assert (await calls.get_counter("last")).next_value == 2**63 - 1
+
+    with_counter(story)
+
+
+def test_a_counter_is_not_read_from_a_replica_that_lags(with_counter, monkeypatch):
+    async def story(calls, _):
+        store = calls._counters.keeper.store
+        stale = await store.read("c", fresh=True)
+
+        async def read(name, *, fresh):  # another server has reserved numbers
+            return stale._replace(record=stale.record._replace(next=500)) if fresh else stale
+
+        monkeypatch.setattr(store, "read", read)
+        assert (await calls.get_counter("c")).next_value == 500
 
     with_counter(story)
 

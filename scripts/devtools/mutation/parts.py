@@ -44,7 +44,11 @@ PARTS = {
     ),
     "handlers": Part(
         _modules("snowflaked.rpc.handlers", "ids ledger rings quotas counters within_quota"),
-        ["tests/rpc/test_handlers.py", "tests/limits/test_refunds.py", "tests/rings/test_service.py"],
+        [
+            "tests/rpc/test_handlers.py",
+            *(f"tests/limits/test_{name}.py" for name in ("refunds", "exchange")),
+            "tests/rings/test_service.py",
+        ],
     ),
     "client": Part(
         [
