@@ -159,7 +159,7 @@ def test_calls_that_take_the_shortcut_are_timed_by_a_sample_of_the_turns(play):
         (caller,), latency = await scene.connect(FRAMED), scene.server.latency
         for _ in range(poller.SAMPLE_EVERY):
             caller.ask()
-            scene.poller.serve_ready()
+            await turn()
             assert len(caller.ids()) == 1
         assert sum(latency.buckets) > poller.SAMPLE_EVERY // 2
 

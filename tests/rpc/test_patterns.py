@@ -103,6 +103,7 @@ def test_reads_are_answered_together_only_if_each_is_one_whole_call(dialect):
         [(one * 3)[:half], (one * 3)[half:]],
         [one, one[:-1]],
         [b""],
+        [one[:1]] * 2,
     ):
         assert source.pattern.reply_to_batch(reads) is None
     assert source.taken == [("a", 1)]
@@ -275,7 +276,10 @@ def test_a_read_by_several_useragents_is_answered_whole_and_counted(dialect, mon
 
 
 @pytest.mark.parametrize("useragents", ["a", "aa", "ab"])
-@pytest.mark.parametrize("seqid", [b"\x81\x81\x81\x81\x81", b"\x81\x81\x81\x81\x80", b"\x81\x81\x81\x01\x01"])
+@pytest.mark.parametrize(
+    "seqid",
+    [b"\x81\x81\x81\x81\x81", b"\x81\x81\x81\x81\x80", b"\x81\x81\x81\x01\x01", b"\x81" * 5 + b"\x01"],
+)
 def test_bytes_that_are_no_varint_are_not_taken_for_a_sequence_id(useragents, seqid):
     source = Source(dialect := DIALECTS["unframed-compact"])
     *before, last = (call("get_id", each, dialect=dialect, seqid=2**30) for each in useragents)
@@ -298,10 +302,11 @@ def test_each_call_is_timed_once_by_the_next_sample_of_a_turn_that_answered(monk
 
 @binary_dialects
 def test_bytes_after_a_very_long_call_are_never_dropped(dialect):
-    for size in range(MAX_CALL_BYTES - 50, MAX_CALL_BYTES):
+    for size in range(MAX_CALL_BYTES - 50, MAX_CALL_BYTES + 9):
         source = Source(dialect, name := "s" * size + ":get_id")
         source.pattern.reply_to_read(one := call(name, "a", dialect=dialect))
         assert source.pattern.reply_to_read(one + one[:3]) is None
+        assert source.pattern.reply_to_read(one[:-1]) is None
 
 
 @every_dialect

@@ -28,6 +28,7 @@ PARTS = {
         [
             *(f"tests/rpc/test_{name}.py" for name in ("batch", "connection", "patterns", "counter_pattern")),
             "tests/rpc/test_fast_path.py",
+            "tests/rpc/test_quiet.py",
             "tests/counters/test_fast_path.py",
         ],
     ),

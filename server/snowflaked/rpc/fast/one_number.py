@@ -123,8 +123,7 @@ class OneNumber(CallPattern, Generic[Caller]):
         width, joined, sizes = len(seqids[0]), b"".join(seqids), bytes(map(len, bodies))
         columns, overhead = [joined[at::width] for at in range(width)], len(self._head) + width
         if (
-            len(joined) != count * width
-            or not self._are_seqids(columns)
+            not self._are_seqids(columns)
             or (self._start and b"".join(frames) != sizes.translate(_plus(overhead)))
             or not (first := self._take_one_each(cast(list[Caller], callers)))
         ):

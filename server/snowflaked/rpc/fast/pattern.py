@@ -31,7 +31,7 @@ class Pattern(ABC):
         try:
             for _ in range(MAX_CALLS_AT_ONCE):
                 end = at + self._size(buffer, at)
-                if end > len(buffer) or not (reply := self.reply_to_read(bytes(buffer[at:end]))):
+                if not (reply := self.reply_to_read(bytes(buffer[at:end]))):
                     break
                 replies.append(reply)
                 at = end

@@ -45,6 +45,19 @@ class SocketSet:
         self.transports: dict[int, SocketTransport] = {}
         self.receivers: dict[int, Receiver] = {}
         self.corked: list[SocketTransport] | None = None  # during a batch: those that have bytes to send
+        self.direct: list[int] = []  # those that the event loop watches, in place of `readable`
+
+    def watch(self, fd: int) -> None:
+        """Starts to watch a socket for input."""
+        self.readable.register(fd, select.EPOLLIN)
+
+    def unwatch(self, fd: int) -> None:
+        """Stops watching a socket for input."""
+        if fd in self.direct:
+            self.direct.remove(fd)
+            self.loop.remove_reader(fd)
+        else:
+            self.readable.unregister(fd)
 
 
 class SocketTransport:
@@ -99,12 +112,12 @@ class SocketTransport:
         """Leaves further input in the kernel."""
         if self._reading:
             self._reading = False
-            self._poller.readable.unregister(self.fd)
+            self._poller.unwatch(self.fd)
 
     def resume_reading(self) -> None:
         """Watches for input, unless there can be no more."""
         if not (self._reading or self.closing or self._input_ended):
-            self._poller.readable.register(self.fd, select.EPOLLIN)
+            self._poller.watch(self.fd)
             self._reading = True
 
     def end_input(self) -> None:
