@@ -153,15 +153,18 @@ def test_a_connection_answers_for_one_slice_of_time_and_each_call_is_timed(play,
         assert (sum(latency.buckets) - calls_before, round(latency.total_s - before_s, 6)) == (4, 4)
 
 
-def test_calls_that_take_the_shortcut_are_timed_by_a_sample_of_the_turns(play):
+def test_calls_that_take_the_shortcut_are_timed_by_a_sample_of_the_turns(play, monkeypatch):
+    monkeypatch.setattr(poller, "SAMPLE_EVERY", 5)
+
     @play
     async def _(scene):
-        (caller,), latency = await scene.connect(FRAMED), scene.server.latency
-        for _ in range(poller.SAMPLE_EVERY):
-            caller.ask()
-            await turn()
-            assert len(caller.ids()) == 1
-        assert sum(latency.buckets) > poller.SAMPLE_EVERY // 2
+        callers = await scene.connect(FRAMED, FRAMED)
+        for _ in range(10):
+            for caller in callers:
+                caller.ask()
+            scene.poller.serve_ready()
+            assert [len(caller.ids()) for caller in callers] == [1, 1]
+        assert sum(scene.server.latency.buckets) > 14
 
 
 def test_a_turn_takes_as_many_connections_as_the_last_had_time_for(play, monkeypatch):

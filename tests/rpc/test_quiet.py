@@ -57,15 +57,20 @@ def test_a_server_that_becomes_busy_goes_back_to_batches(play, monkeypatch, coun
         assert watched_directly(scene) == []
 
 
-def test_a_connection_that_is_not_read_stays_unread(play):
+@pytest.mark.parametrize("gone", [False, True], ids=["its calls wait", "its client is gone"])
+def test_a_connection_that_is_not_read_stays_unread(play, gone):
     @play
     async def _(scene):
         (caller,) = await scene.connect(FRAMED)
         await call_alone(caller, poller.QUIET_TURNS - 3)
-        scene.now_ms -= 1
-        for _ in range(3):
-            caller.ask()
-            await turn()
+        caller.ask()
+        scene.now_ms -= not gone
+        await turn()
+        caller.ids()
+        caller.ask()
+        if gone:
+            caller.near.close()
+        scene.poller.serve_ready()
         assert not (caller.transport.is_reading() or watched_directly(scene))
 
 
