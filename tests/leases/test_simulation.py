@@ -12,8 +12,10 @@ import simulation
 from leases.safeguards import SAFEGUARDS, first_violation, remove
 from leases.source_edits import replace
 from simulation.__main__ import main
+from simulation.disk import Directory, SimulatedDisk
 from simulation.history import run_histories, run_history
-from simulation.world import Fault, Path
+from simulation.world import LAYOUT, Fault, Path, World
+from snowflaked.leases.rules.state import State
 
 HISTORIES = 1500
 
@@ -31,6 +33,17 @@ def test_no_history_repeats_a_millisecond_poisons_a_slot_or_stays_down(outcome):
     assert outcome.violations == {}
     assert outcome.counts["histories"] == HISTORIES + 200
     assert outcome.counts["stamps"] > outcome.counts["tenures"] > 3 * HISTORIES
+
+
+def test_the_disk_keeps_its_order_across_a_long_pause():
+    world, directory = World(0, None), Directory(1)
+    world.faults, world.latency_ms = [], iter([50, 0, 1, 0]).__next__
+    disk, states = SimulatedDisk(world, "a", directory), [State(LAYOUT, not_before_ms=ms) for ms in (1, 2)]
+    for state in states:
+        disk.write(state).send(None)
+        world.scheduler.skip(1000)
+    world.scheduler.run_for(100)
+    assert directory.state is states[1]
 
 
 @pytest.mark.timeout(600)

@@ -57,7 +57,7 @@ class SimulatedDisk:
 
     async def write(self, state: State) -> None:
         world = self._world
-        now_ms = world.scheduler.now_ms
+        now_ms = world.scheduler.running_ms
         lands_ms = max(self._busy_until_ms, now_ms) + world.latency_ms()
         if slow := world.call_fault(Fault.SLOW_DISK):
             world.note(self._who, slow)

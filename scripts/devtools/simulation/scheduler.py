@@ -22,6 +22,11 @@ class Scheduler:
         self._due: list[tuple[int, int, Callable[[], object]]] = []
         self._order = itertools.count()
 
+    @property
+    def running_ms(self) -> int:
+        """A clock that leaves out skipped time, as everything in the queue does."""
+        return self.now_ms - self._skipped_ms
+
     def after(self, delay_ms: int, action: Callable[[], object]) -> None:
         heapq.heappush(self._due, (self.now_ms - self._skipped_ms + delay_ms, next(self._order), action))
 
