@@ -148,7 +148,7 @@ SAFEGUARDS = {
     # After a loss of ZooKeeper's data:
     "a running lease, to lift a fence": (
         Duplicate,
-        "if self._surely_runs(tenure, now_ms) or",
+        "if self._surely_runs(tenure) or",
         "if True or",
         WIPES,
     ),
@@ -209,7 +209,7 @@ SAFEGUARDS = {
     "the wait before a claim": (Duplicate, "self.membership.require_wait('claim a slot')", "pass", ROLLBACKS),
     "the wait before a late renewal": (
         Duplicate,
-        "if not self._surely_runs(tenure, self._clock.wall_ms()):",
+        "if not self._surely_runs(tenure):",
         "if False:",
         ROLLBACKS,
     ),

@@ -452,6 +452,22 @@ class TestTheWait:
         server.link.cut(0)
         assert self.waited(cluster, server) == wait_ms
 
+    @pytest.mark.parametrize("act", ["step", "release"])
+    @pytest.mark.parametrize("lead_ms", [0, MINUTE])
+    @pytest.mark.parametrize("doubted", [False, True])
+    def test_a_clock_that_leapt_back_does_not_make_an_ended_lease_run(self, cluster, act, lead_ms, doubted):
+        """The write would hide that ZooKeeper has lost another server's takeover."""
+        server = Server(cluster, claim_wait_ms=2000, lead_ms=lead_ms, waits=True)
+        self.waited(cluster, server)
+        cluster.wait(2 * HOUR)
+        server.clock_error, before = -100 * HOUR, cluster.ensemble.copy()
+        server.link.cut(0)
+        cluster.run(server.holder.membership.join())
+        if doubted:
+            server.clock.doubt_a_leap_back()
+        getattr(server, act)()
+        assert cluster.ensemble.copy() == before
+
     def test_other_features_are_told_how_much_of_it_is_left(self, cluster):
         membership, left = Server(cluster, claim_wait_ms=2000).holder.membership, []
         for waited_ms in 0, 1500, 600:

@@ -120,6 +120,14 @@ class TestEvidence:
         found = FoundCluster(ClusterRecord("id", Layout(), fence_ms, length_ms), version, created_ms)
         assert cluster_went_back(state, found) == went_back
 
+    @pytest.mark.parametrize(
+        ("version", "length_ms", "lost"), [(3, 90, False), (3, 40, True), (4, 40, False)]
+    )
+    def test_another_record_with_the_version_that_was_read_shows_a_loss(self, version, length_ms, lost):
+        state = State(Layout(), cluster_id="id", fence=(0, 90), cluster_znode=(100, 3))
+        found = FoundCluster(ClusterRecord("id", Layout(), 0, length_ms), version, 100)
+        assert cluster_went_back(state, found) == lost
+
     def test_a_state_that_knows_no_znode_or_no_cluster_shows_no_loss(self):
         found = FoundCluster(ClusterRecord("id", Layout()), 0, 100)
         assert not cluster_went_back(State(Layout(), cluster_id="id"), found)

@@ -62,6 +62,12 @@ class ClockCheck:
         expected_ms = now_ms if self._agreed is None else self.monotonic_ms() + self._agreed
         return min(max(now_ms, expected_ms), now_ms + self.max_lead_ms)
 
+    def is_surely_before(self, time_ms: int) -> bool:
+        """Whether no trusted clock can have reached that time. A step back of ours does not make it so."""
+        if self._agreed is None:
+            return False
+        return max(self.wall_ms(), self.monotonic_ms() + self._agreed) + self.worst_difference_ms < time_ms
+
     def unchallenged_now(self) -> int | None:
         """The time, also where it could not be checked. Good only within a confirmed lease."""
         return self.trusted_now() or self._now_near(self._unchallenged)

@@ -18,6 +18,8 @@ def cluster_went_back(state: State, found: FoundCluster) -> bool:
     if record.fence_ms != known.fence_ms:
         return record.fence_ms < known.fence_ms
     if state.cluster_znode and state.cluster_znode[0] == found.created_ms:
+        if found.version == state.cluster_znode[1]:  # another write may have taken the place of that one
+            return record.fence_length_ms != known.fence_length_ms
         return found.version < state.cluster_znode[1]
     return known.fence_length_ms > 0 and record.fence_length_ms == 0
 

@@ -176,7 +176,7 @@ class SlotHolder:
         last_ms = self._stamper.last_ms if stamped else max(tenure.floor_ms, self._clock.wall_ms())
         # The disk first: a lease that outlived its slot there would let the next start stamp without asking.
         await self._marks.close_tenure(tenure.slot, last_ms)
-        if self.membership.wait_left_ms() and not self._surely_runs(tenure, self._clock.wall_ms()):
+        if self.membership.wait_left_ms() and not self._surely_runs(tenure):
             return  # the write could hide a rollback from a later holder
         for _ in range(3):  # a renewal that timed out may still land
             found = await self._registry.read(tenure.slot)
@@ -263,9 +263,9 @@ class SlotHolder:
         inherited = record.token in tenure.inherited_tokens and record.heartbeat_ms <= tenure.floor_ms
         return record.address == self.terms.address and (record.token == tenure.token or inherited)
 
-    def _surely_runs(self, tenure: Tenure, now_ms: int) -> bool:
+    def _surely_runs(self, tenure: Tenure) -> bool:
         """Whether the lease has not ended by any trusted clock, so that nobody can have taken the slot."""
-        return self._clock.cluster_time(now_ms) + self._clock.worst_difference_ms < tenure.until_ms
+        return self._clock.is_surely_before(tenure.until_ms)
 
     def _saw_no_takeover(self, tenure: Tenure, stored: Found | None) -> bool:
         """Whether the connection of our last renewal has lasted, so that no takeover can have been lost.
@@ -279,15 +279,15 @@ class SlotHolder:
         found = behind_fence(stored, cluster.record.fence_ms)
         record = found.record if found else None
         if record and self._owns(tenure, record):
-            if not self._surely_runs(tenure, self._clock.wall_ms()):
+            if not self._surely_runs(tenure):
                 self.membership.require_wait("renew a lease that may have ended")
             return await self._write(tenure, cluster, found)
         fenced_since = cluster.record.fence_ms > tenure.fence_ms or found == stored
         if tenure.until_ms and record and record.token == FENCE_TOKEN and fenced_since:
             self._clock.doubt_a_leap_back()
-            if (now_ms := self._clock.trusted_now()) is None:
+            if self._clock.trusted_now() is None:
                 return False
-            if self._surely_runs(tenure, now_ms) or self._saw_no_takeover(tenure, stored):
+            if self._surely_runs(tenure) or self._saw_no_takeover(tenure, stored):
                 if taken := await self._write(tenure, cluster, found):
                     self._report(f"Took slot {tenure.slot} back from behind the fence")
                 return taken
