@@ -209,7 +209,7 @@ SAFEGUARDS = {
     "the wait before a claim": (Duplicate, "self.membership.require_wait('claim a slot')", "pass", ROLLBACKS),
     "the wait before a late renewal": (
         Duplicate,
-        "if not self._surely_runs(tenure):",
+        "if not await self._may_skip_wait(tenure):",
         "if False:",
         ROLLBACKS,
     ),

@@ -468,6 +468,22 @@ class TestTheWait:
         getattr(server, act)()
         assert cluster.ensemble.copy() == before
 
+    @pytest.mark.parametrize("act", ["step", "release"])
+    @pytest.mark.parametrize("lead_ms", [0, 3 * HOUR])
+    def test_nor_does_a_suspended_machine_whose_clocks_both_stood_still(self, cluster, act, lead_ms):
+        server = Server(cluster, claim_wait_ms=2000, lead_ms=lead_ms, waits=True)
+        self.waited(cluster, server)
+        server.suspend(2 * HOUR)
+        before = cluster.ensemble.copy()
+        server.link.cut(0)
+        cluster.run(server.holder.membership.join())
+        getattr(server, act)()
+        assert cluster.ensemble.copy() == before
+
+    def test_a_server_that_restarts_with_another_worker_id_releases_its_slot_during_it(self, cluster):
+        Server(cluster, directory=Server(cluster).directory, pool=(1,), claim_wait_ms=2000)
+        assert cluster.record.token is None
+
     def test_other_features_are_told_how_much_of_it_is_left(self, cluster):
         membership, left = Server(cluster, claim_wait_ms=2000).holder.membership, []
         for waited_ms in 0, 1500, 600:
@@ -487,13 +503,16 @@ class TestTheWait:
         assert server.holder.too_early is None
 
     @pytest.mark.parametrize("holds", [False, True])
-    def test_a_new_connection_has_the_clock_checked_again_only_before_a_claim(self, cluster, holds):
+    def test_a_wrong_clock_on_a_new_connection_stops_a_claim_and_only_delays_a_renewal(self, cluster, holds):
         server = Server(cluster, claim_wait_ms=2000)
         if holds:
             self.waited(cluster, server)
         server.link.cut(0)
         server.others_error = HOUR
-        assert server.step() == holds == (server.clock.disagreement_ms is None)
+        assert not server.step() and holds == (server.clock.disagreement_ms is None)
+        cluster.wait(2000)
+        server.raise_mark()
+        assert server.stamps() == holds == server.step()
 
     def test_after_it_a_server_with_no_slot_does_not_ask_for_the_time_in_every_round(self, cluster):
         Server(cluster, "b")

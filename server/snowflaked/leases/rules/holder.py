@@ -176,7 +176,7 @@ class SlotHolder:
         last_ms = self._stamper.last_ms if stamped else max(tenure.floor_ms, self._clock.wall_ms())
         # The disk first: a lease that outlived its slot there would let the next start stamp without asking.
         await self._marks.close_tenure(tenure.slot, last_ms)
-        if self.membership.wait_left_ms() and not self._surely_runs(tenure):
+        if self.membership.wait_left_ms() and not await self._may_skip_wait(tenure):
             return  # the write could hide a rollback from a later holder
         for _ in range(3):  # a renewal that timed out may still land
             found = await self._registry.read(tenure.slot)
@@ -267,6 +267,15 @@ class SlotHolder:
         """Whether the lease has not ended by any trusted clock, so that nobody can have taken the slot."""
         return self._clock.is_surely_before(tenure.until_ms)
 
+    async def _may_skip_wait(self, tenure: Tenure) -> bool:
+        """Whether the lease surely runs. After a suspension, only the other clocks show that it does not."""
+        if self.membership.wait_left_ms():
+            try:
+                await self._clock.check_for_fence()
+            except Unavailable:
+                return False
+        return self._surely_runs(tenure)
+
     def _saw_no_takeover(self, tenure: Tenure, stored: Found | None) -> bool:
         """Whether the connection of our last renewal has lasted, so that no takeover can have been lost.
 
@@ -279,7 +288,7 @@ class SlotHolder:
         found = behind_fence(stored, cluster.record.fence_ms)
         record = found.record if found else None
         if record and self._owns(tenure, record):
-            if not self._surely_runs(tenure):
+            if not await self._may_skip_wait(tenure):
                 self.membership.require_wait("renew a lease that may have ended")
             return await self._write(tenure, cluster, found)
         fenced_since = cluster.record.fence_ms > tenure.fence_ms or found == stored
