@@ -484,6 +484,13 @@ class TestTheWait:
         Server(cluster, directory=Server(cluster).directory, pool=(1,), claim_wait_ms=2000)
         assert cluster.record.token is None
 
+    def test_a_stop_that_cannot_check_the_clock_keeps_its_slot_for_the_next_start(self, cluster):
+        server = Server(cluster, directory=Server(cluster).directory, claim_wait_ms=2000)
+        server.tells_time = False
+        server.release()
+        assert not server.stamps()
+        assert Server(cluster, directory=server.directory).holder.slot == SLOT
+
     def test_other_features_are_told_how_much_of_it_is_left(self, cluster):
         membership, left = Server(cluster, claim_wait_ms=2000).holder.membership, []
         for waited_ms in 0, 1500, 600:
@@ -557,7 +564,7 @@ class TestTheWait:
         server = Server(cluster, directory=directory, claim_wait_ms=2000)
         cluster.wait(waited_ms)
         server.release()
-        assert directory.state.lease is None
+        assert (directory.state.lease is None) == released
         assert cluster.record.token is None if released else cluster.ensemble.copy() == before
 
 
