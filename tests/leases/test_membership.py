@@ -491,6 +491,19 @@ class TestTheWait:
         assert not server.stamps()
         assert Server(cluster, directory=server.directory).holder.slot == SLOT
 
+    @pytest.mark.parametrize("gives_way", [False, True], ids=["a stop", "giving way to a 2010 server"])
+    def test_the_next_start_must_then_ask_zookeeper(self, cluster, gives_way):
+        server = Server(cluster, directory=Server(cluster).directory, claim_wait_ms=2000)
+        if gives_way:
+            cluster.world.uses_2010_registry = True
+            cluster.ensemble.reserved[SLOT.worker_id] = "2010", None
+            server.before("reserve", lambda: setattr(server, "tells_time", False))
+            assert not server.step()
+        else:
+            server.tells_time = False
+            server.release()
+        assert Server(cluster, directory=server.directory, connected=False).holder.slot is None
+
     def test_other_features_are_told_how_much_of_it_is_left(self, cluster):
         membership, left = Server(cluster, claim_wait_ms=2000).holder.membership, []
         for waited_ms in 0, 1500, 600:

@@ -20,7 +20,7 @@ class Lease:
     slot: Slot
     address: str
     tokens: tuple[str, ...]  # the slot's znode holds one of these, if the slot is still ours
-    until_ms: int  # as ZooKeeper confirmed it; 0 while a claim is under way
+    until_ms: int  # as ZooKeeper confirmed it; 0 if ZooKeeper must confirm it before any use
     held_ms: int
     inode: int  # the state file's inode: a copy has another, and must not resume the original's slot
     fence_ms: int = 0  # under which it was written
