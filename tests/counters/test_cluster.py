@@ -194,6 +194,8 @@ def test_after_data_loss_counters_jump_above_what_a_dead_server_reserved(
     own_zookeeper.start()
     live.resume()
     wait_for(lambda: "Counter plain jumped by" in live.log(), "the jump")
+    dead_reserved = range(highest["plain"] - 8999, highest["plain"] + 1)
+    assert not any(number in dead_reserved for number in take(live, "plain", 200))  # past its reserve
     assert_above(take, live, highest)
     assert_above(take, member(own_zookeeper.address).start(ready=False), highest)  # its slot is fenced
 

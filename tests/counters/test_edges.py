@@ -117,6 +117,11 @@ def test_a_counter_that_was_made_again_after_a_loss_jumps_over_all_that_the_lost
     assert (after.next, after.floor, after.jumped_ms) == (20 + 2 + 500, 522, 500)
 
 
+def test_so_does_one_that_was_made_again_before_a_restore_raised_the_fence():
+    made_again = rules.create("c", None, 400, max=1000, rate=1000, burst=1)
+    assert rules.recover(made_again, NEW._replace(next=20), 0, 9, 500, 0).next == 20 + 2 + 500
+
+
 def test_a_jump_past_a_max_that_was_lowered_leaves_a_counter_that_is_used_up():
     lowered = rules.create("c", rules.delete("c", NEW, 5), 6, max=50, rate=1000, burst=1)
     after = stored(rules.recover(NEW, lowered, 6, 9, 500, 0))

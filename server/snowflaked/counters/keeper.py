@@ -90,7 +90,7 @@ class Keeper:
         self.copies = copies
         self.skew_ms = skew_ms
         self.jumps = 0
-        self.on_change: Callable[[str, Record], None] = lambda name, record: None
+        self.on_change: Callable[[str, Record | None, Record], None] = lambda name, known, record: None
 
     async def read(self, name: str, *, fresh: bool = False) -> Record | None:
         """Reads a counter, and repairs it first if the store has lost data."""
@@ -165,7 +165,7 @@ class Keeper:
         # The position stays the same when only the bucket's time is corrected.
         if known is None or (record.position >= known.position and record != known):
             self.copies.put(name, record)
-            self.on_change(name, record)
+            self.on_change(name, known, record)
 
 
 class LocalStore:

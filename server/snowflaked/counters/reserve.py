@@ -30,7 +30,7 @@ class Reserve:
     @property
     def left(self) -> int:
         """How many numbers can be issued without the store."""
-        return sum(part.stop - max(part.start, self.next) for part in self._ranges)
+        return self._left_from(self.next)
 
     def measure(self, now_ms: int) -> float:
         """Brings the recent rate up to date, and returns it in numbers a second."""
@@ -40,9 +40,9 @@ class Reserve:
         self._counted, self._measured_ms = self.next, now_ms
         return self._recent / WINDOW_S
 
-    def wanted(self, now_ms: int) -> int:
-        """How many more numbers to reserve ahead of need."""
-        rate, left = self.measure(now_ms), self.left
+    def wanted(self, now_ms: int, floor: int = 0) -> int:
+        """How many more numbers to reserve ahead of need. Those below `floor` are soon to be dropped."""
+        rate, left = self.measure(now_ms), self._left_from(max(self.next, floor))
         if left >= max(rate * LOW_S, SMALLEST_RANGE // 2):
             return 0
         return max(int(rate * FULL_S) - left, SMALLEST_RANGE)
@@ -84,3 +84,6 @@ class Reserve:
         unused = range(max(last.start, self.next), last.stop)
         self.drop_below(last.stop)
         return unused
+
+    def _left_from(self, first: int) -> int:
+        return sum(part.stop - max(part.start, first) for part in self._ranges if part.stop > first)

@@ -65,7 +65,7 @@ def raise_(
     rate: int | None = None,
     burst: int | None = None,
 ) -> Record:
-    """Raises the lowest number to be issued, and the limits. A `to` that is already passed does nothing."""
+    """Raises the lowest number to be issued, and the limits. A `to` that is passed skips nothing."""
     old = existing(name, old)
     _check_numbers(to=to, max=max, rate=rate, burst=burst)
     limits = {key: value for key, value in (("max", max), ("rate", rate), ("burst", burst)) if value}
@@ -79,7 +79,8 @@ def raise_(
         raise InvalidRequest(f"{to} is above the max of counter {name}, {max or old.max}. Raise both.")
     new = old._replace(next=_highest(to, old.next), floor=_highest(to, old.floor))
     new = _with(new, limits)
-    return old if new == old else _changed(new, now_ms)
+    # After a jump, servers may still hold numbers below the floor, and a change makes them drop those.
+    return old if new == old and not (to and old.jumped_ms) else _changed(new, now_ms)
 
 
 def delete(name: str, old: Record | None, now_ms: int) -> Record:
@@ -159,7 +160,20 @@ def recover(
     if not states:
         return None
     latest = max(states, key=lambda record: record.position)
-    return _jump(states, latest, bound(latest, known_ms, now_ms, skew_ms), fence_ms, now_ms)
+    # An earlier state can be the higher one, as when the counter was made again after the loss.
+    bases = (state for state in states if state is latest or state.next > latest.next)
+    target, base = max((bound(state, known_ms, now_ms, skew_ms), state) for state in bases)
+    return _jump(states, base, target, fence_ms, now_ms)
+
+
+def keeps_reserve(known: Record, record: Record) -> bool:
+    """Whether a server that knew `known` may go on for a while with numbers below the floor of `record`.
+
+    Not after an operator's change. Nor if the jump started from a later state than the server knew: it may
+    have reserved from a store that had already lost data.
+    """
+    jumped = record.floor > known.floor
+    return record.changed_ms == known.changed_ms and not (jumped and record.jumped_from > known.next)
 
 
 def jump_alone(known: Record, known_ms: int, now_ms: int, skew_ms: int) -> Record:

@@ -23,6 +23,7 @@ MAX_LOOKUPS = 8  # the same for names that we do not know, so that wrong names c
 PAUSE_MS = 1000  # after reserving ahead has failed, or fell short
 MAX_RATE_WAIT_MS = 250  # a call that the counter's rate delays by more is refused
 GIVE_BACK_S = 3.0
+OLD_RESERVE_MS = 30_000  # the longest that a reserve is used after a jump
 LAST_SHARE = 16  # near the max, a server reserves ahead at most this part of what is left
 
 log = logging.getLogger(__name__)
@@ -166,15 +167,28 @@ class Counters:
         self._wake(name, counter)
         return call.answer
 
-    def _changed(self, name: str, record: Record) -> None:
+    def _changed(self, name: str, known: Record | None, record: Record) -> None:
         if (counter := self.in_use.get(name)) and record.floor > counter.next:
-            counter.drop_below(record.floor)
+            if not (known and rules.keeps_reserve(known, record)):
+                counter.drop_below(record.floor)
+            elif record.floor > known.floor:
+                self._replace_reserve(name, counter, record.floor, self._monotonic_ms() + OLD_RESERVE_MS)
+
+    def _replace_reserve(self, name: str, counter: _Counter, floor: int, by_ms: int) -> None:
+        """Drops the old reserve once a new one is full, which takes seconds: a jump empties the bucket."""
+        now_ms = self._monotonic_ms()
+        if now_ms < by_ms and counter.left and counter.next < floor and counter.wanted(now_ms, floor):
+            self._wake(name, counter)
+            again = self._replace_reserve, name, counter, floor, by_ms
+            asyncio.get_running_loop().call_later(PAUSE_MS / 1000, *again)
+        else:
+            counter.drop_below(floor)
 
     def _wants_more(self, name: str, counter: _Counter) -> bool:
         record, now_ms = self.records.get(name), self._monotonic_ms()
         if self._stopped or record is None or record.ordered or record.deleted:
             return False
-        return counter.wanted(now_ms) > 0 and now_ms >= counter.paused_until_ms
+        return counter.wanted(now_ms, record.floor) > 0 and now_ms >= counter.paused_until_ms
 
     def _wake(self, name: str, counter: _Counter) -> None:
         if counter.task is None and (counter.calls or self._wants_more(name, counter)):
@@ -204,7 +218,7 @@ class Counters:
 
     async def _reserve(self, name: str, counter: _Counter) -> None:
         """Makes one reservation, for the calls that wait now. Later ones must not get an earlier answer."""
-        plan = _Plan(name, counter, self._monotonic_ms(), self.keeper.skew_ms)
+        plan = _Plan(name, counter, self._monotonic_ms, self.keeper.skew_ms)
         try:
             record = await self.keeper.update(name, plan.change)
         except SnowflakedError as error:
@@ -223,7 +237,8 @@ class Counters:
                 first += call.size
         else:
             counter.add(range(first, record.next))
-            counter.drop_below(self.records[name].floor)
+            if (floor := self.records[name].floor) > first:  # it has risen since the write
+                counter.drop_below(floor)
             if plan.fell_short:
                 counter.paused_until_ms = self._monotonic_ms() + PAUSE_MS
         if plan.wait_ms:
@@ -233,7 +248,7 @@ class Counters:
 class _Plan:
     """Decides how much one compare-and-set reserves, and for which calls."""
 
-    def __init__(self, name: str, counter: _Counter, monotonic_ms: int, skew_ms: int) -> None:
+    def __init__(self, name: str, counter: _Counter, monotonic_ms: Callable[[], int], skew_ms: int) -> None:
         self.calls = list(counter.calls)  # those that came before the read
         self.batch: list[_Call] = []
         self.refused: list[_Call] = []
@@ -241,7 +256,7 @@ class _Plan:
         self.fell_short = False
         self._name = name
         self._counter = counter
-        self._ahead = counter.wanted(monotonic_ms)
+        self._monotonic_ms = monotonic_ms
         self._skew_ms = skew_ms
 
     def change(self, stored: Record | None, now_ms: int) -> Record:
@@ -262,8 +277,9 @@ class _Plan:
         if not record.ordered:
             # Half of the bucket is kept for calls that wait, on any server.
             spare = min(record.credit // 1000 - record.burst // 2, rules.left(record) // LAST_SHARE)
-            ahead = max(min(self._ahead, spare - self.count), 0)
-            self.count, self.fell_short = self.count + ahead, ahead < self._ahead
+            wanted = self._counter.wanted(self._monotonic_ms(), record.floor)
+            ahead = max(min(wanted, spare - self.count), 0)
+            self.count, self.fell_short = self.count + ahead, ahead < wanted
         if self.count or record.reserved_ms < stored.reserved_ms:
             return rules.reserve(record, self.count)
         return stored

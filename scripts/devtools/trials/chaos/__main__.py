@@ -18,7 +18,7 @@ from snowflaked_client._common.wire.idl import MAX_BATCH
 from trials.chaos import report
 from trials.chaos.faults import KINDS
 from trials.chaos.fleet import PROFILES, Broken, Fleet
-from trials.chaos.load import ID, TURNS_A_SECOND, WANTS, Load
+from trials.chaos.load import DEFAULT, ID, TURNS_A_SECOND, WANTS, Load
 from trials.chaos.plan import Fault, Round, length_s, plan
 from trials.frame import conclude, tracebacks, workspace
 
@@ -109,11 +109,12 @@ def main(
         # Before the first fault, the callers' own processes are starting, and may miss a deadline.
         client_calls = [call for call in load.client_calls if call.phase]
         served = report.by_library(client_calls)
-        # Counters may refuse: an ordered one needs ZooKeeper, and so does one whose reserve is new.
+        # An ordered counter may refuse, since it needs ZooKeeper.
         failures += [
-            f"{failed:,} calls for IDs through {library} failed."
+            f"{failed:,} calls for {what} through {library} failed."
             for library, calls in served.items()
-            if profile.single_faults and (failed := calls[ID].made - calls[ID].served)
+            for want, what in ((ID, "IDs"), (DEFAULT, "the default counter"))
+            if profile.single_faults and (failed := calls[want].made - calls[want].served)
         ]
         space.keep = bool(failures)
     rows, seconds = report.tabulate(begun, found, client_calls), time.monotonic() - started_s
