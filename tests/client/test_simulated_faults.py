@@ -35,6 +35,15 @@ def test_a_dead_address_is_tried_with_backoff_until_the_deadline(world):
     assert "Is a:7609 stopped" in world.session.caller.overdue().message
 
 
+def test_a_caller_that_runs_out_of_time_gets_no_error_of_another_counter(world):
+    world.start("a", timeout_s=1)
+    world.a.fault = errors.Unavailable("Counter tickets has too few numbers here.")
+    caller = world.session.caller
+    world.fails(errors.SnowflakedError, caller.settings.calls.get_counter_ids("tickets", 1))
+    assert "tickets" not in caller.overdue().message + caller.overdue("orders").message
+    assert "tickets" in caller.overdue("tickets").message
+
+
 def test_jitter_only_shortens_a_wait(world):
     world.start("a", max_connection_age_s=4)
     world.random.uniform, world.a.faults = min, [REFUSED] * 2

@@ -34,7 +34,7 @@ class Call(Generic[T]):
     The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
     `match` reads the usual reply quickly. `ids` is the number of IDs asked for, which are a counter's
-    numbers if `counter` is set. `values`, the number of values in the body, saves counting them. `older` is
+    numbers if `counter` names one. `values`, the number of values in the body, saves counting them. `older` is
     the same request for a server that lacks this call.
     """
 
@@ -48,7 +48,7 @@ class Call(Generic[T]):
         match: Callable[[bytes], T | None] | None = None,
         *,
         ids: int = 0,
-        counter: bool = False,
+        counter: str = "",
         changes: bool = False,
         values: int | None = None,
     ) -> None:
@@ -260,7 +260,9 @@ class Calls:
         """Builds the request for `count` numbers of a counter."""
         count, name = _batch_size(count), _text_field(2, utf8("counter", counter))
         body = self._agent_field + name + b"\x08\0\x03" + count.to_bytes(4, "big") + b"\0"
-        return Call(b"get_counter_ids", body, list[int], partial(match_ids, count), ids=count, counter=True)
+        return Call(
+            b"get_counter_ids", body, list[int], partial(match_ids, count), ids=count, counter=counter
+        )
 
     def get_counter(self, name: str) -> Call[Counter]:
         """Builds the request for a counter's settings."""

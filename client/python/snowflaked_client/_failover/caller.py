@@ -46,7 +46,7 @@ class Caller:
         self._driver = driver
         self._before_attempt = before_attempt
         self._last: Server | None = None  # the last to answer
-        self._recent: Failures | None = None  # of any call, since the last answer
+        self._recent: tuple[str, Failures] | None = None  # since the last answer, with the call's counter
         self._quiet_until = 0.0
 
     async def call(self, call: Call[T], deadline: float, ahead: int = 0) -> T:
@@ -86,7 +86,7 @@ class Caller:
                     raise
                 failures = failures or Failures(settings, deadline, waits=call.ids > 0)
                 failures.add(server, error, monotonic(), cut_short=until - now < attempt_s / 2)
-                self._recent = failures
+                self._recent = call.counter, failures
                 if not unanswered(error):
                     servers.outage = None
                 elif settings.fail_fast and not servers.outage and failures.none_answered(listed):
@@ -107,10 +107,10 @@ class Caller:
             self._last = server
             return answer  # type: ignore[no-any-return]
 
-    def overdue(self) -> SnowflakedError:
+    def overdue(self, counter: str = "") -> SnowflakedError:
         """The error for a caller whose time ran out while another made the request."""
-        if failures := self._recent:
-            return copy.copy(failures.error())
+        if self._recent and self._recent[0] == counter:
+            return copy.copy(self._recent[1].error())
         addresses = ", ".join(str(server.address) for server in self.servers.all)
         return DeadlineExceeded(
             f"No server answered within {self.settings.timeout_s:g} s. "

@@ -12,7 +12,7 @@ class CounterSource:
 
     def __init__(self, caller: Caller, name: str) -> None:
         self._caller = caller
-        self._name = name
+        self.counter = name
 
     def take(self) -> None:
         """Nothing is in memory."""
@@ -22,11 +22,11 @@ class CounterSource:
         calls = self._caller.settings.calls
         while wanted > 1:
             try:
-                return await self._caller.call(calls.get_counter_ids(self._name, wanted), deadline)
+                return await self._caller.call(calls.get_counter_ids(self.counter, wanted), deadline)
             except InvalidRequest as error:
                 if error.max_count is None or error.max_count >= wanted:
                     raise
                 wanted = error.max_count
             except RateLimited:
                 wanted //= 10
-        return await self._caller.call(calls.get_counter_ids(self._name, 1), deadline)
+        return await self._caller.call(calls.get_counter_ids(self.counter, 1), deadline)

@@ -23,6 +23,7 @@ class Source(Protocol):
     """Where one kind of value comes from, with at most `max_requests` in flight."""
 
     max_requests: int
+    counter: str  # empty for IDs
 
     def take(self) -> int | None:
         """A value from memory, if there is one."""

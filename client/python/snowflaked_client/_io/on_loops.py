@@ -78,7 +78,7 @@ class TaskMerger(Merger[asyncio.Future[int]]):
         overdue: _Line = deque()
         while waiting and (waiting[0][1] <= now or waiting[0][0].done()):
             overdue.append(waiting.popleft())
-        fail_all(overdue, self._caller.overdue())
+        fail_all(overdue, self._caller.overdue(self._source.counter))
         self._timer = self._loop.call_later(waiting[0][1] - now, self._expire) if waiting else None
 
     def _cancel_unwanted_requests(self) -> None:

@@ -66,7 +66,7 @@ class ThreadMerger(Merger[_Waiter]):
                 self._leave(waiter)
         if isinstance(waiter.answer, int):
             return waiter.answer
-        raise waiter.answer or self._caller.overdue()
+        raise waiter.answer or self._caller.overdue(self._source.counter)
 
     def _leave(self, waiter: _Waiter | None) -> None:
         """Gives up waiting, or passes on the room for a request, with any callers that it left unserved."""
