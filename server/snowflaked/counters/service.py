@@ -179,8 +179,8 @@ class Counters:
         now_ms = self._monotonic_ms()
         if now_ms < by_ms and counter.left and counter.next < floor and counter.wanted(now_ms, floor):
             self._wake(name, counter)
-            again = self._replace_reserve, name, counter, floor, by_ms
-            asyncio.get_running_loop().call_later(PAUSE_MS / 1000, *again)
+            loop = asyncio.get_running_loop()
+            loop.call_later(PAUSE_MS / 1000, self._replace_reserve, name, counter, floor, by_ms)
         else:
             counter.drop_below(floor)
 
