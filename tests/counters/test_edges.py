@@ -117,9 +117,22 @@ def test_a_counter_that_was_made_again_after_a_loss_jumps_over_all_that_the_lost
     assert (after.next, after.floor, after.jumped_ms) == (20 + 2 + 500, 522, 500)
 
 
-def test_so_does_one_that_was_made_again_before_a_restore_raised_the_fence():
-    made_again = rules.create("c", None, 400, max=1000, rate=1000, burst=1)
-    assert rules.recover(made_again, NEW._replace(next=20), 0, 9, 500, 0).next == 20 + 2 + 500
+@pytest.mark.parametrize("saved_next", [1, 20])
+@pytest.mark.parametrize("jumps_first", [False, True])
+def test_so_does_one_that_was_made_again_before_a_restore_raised_the_fence(saved_next, jumps_first):
+    found = rules.create("c", None, 400, max=1000, rate=1000, burst=1)
+    found = rules.recover(found, found, 500, 9, 500, 0) if jumps_first else found
+    assert rules.recover(found, NEW._replace(next=saved_next), 0, 9, 500, 0).next == saved_next + 2 + 500
+
+
+def test_an_old_backup_adds_nothing_to_the_jump_of_a_counter_that_was_deleted_and_made_again():
+    found = rules.create("c", rules.delete("c", NEW, 5), 400, max=1000, rate=1000, burst=1)
+    assert rules.recover(found, NEW, 0, 9, 500, 0).next == 1 + 2 + 100
+
+
+def test_a_restore_covers_a_raise_that_an_earlier_jump_missed():
+    found, saved = rules.recover(NEW, None, 0, 8, 400, 0), rules.raise_("c", NEW, 5, rate=2000)
+    assert rules.recover(found, saved, 5, 9, 450, 0).next == 1 + 2 + 2 * 445
 
 
 def test_a_jump_past_a_max_that_was_lowered_leaves_a_counter_that_is_used_up():

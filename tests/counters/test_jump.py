@@ -12,7 +12,7 @@ from snowflaked_client.errors import Unavailable
 
 
 def play(story):
-    """Runs `story` on a server that has issued 10 numbers a second for a minute, and has just seen a jump."""
+    """Runs `story` on a server that has issued 10 numbers a second for a minute."""
 
     async def run(history):
         server = _Server(history, None)
@@ -32,7 +32,9 @@ async def take(server, count=1):
     return (runs if isinstance(runs, list) else await runs)[0][0]
 
 
-async def jump(history, server):
+async def jump(history, server, *, reconnects=True):
+    if reconnects:  # as after every loss of data
+        server.link.cut(0.1)
     history.zookeeper.raise_fence()
     while not server.counters.records["c"].jumped_ms:
         await asyncio.sleep(0.01)
@@ -71,10 +73,20 @@ def test_a_raise_drops_it_at_once_even_to_a_number_below_the_jump():
     play(story)
 
 
-def test_a_server_that_knew_less_than_the_jump_drops_it_at_once():
-    """It may have reserved from a ZooKeeper that was already rolled back."""
+def test_a_reserve_from_this_connection_is_dropped_at_once():
+    """ZooKeeper may have lost its data before it, and a restore must then stop the repeats."""
 
     async def story(history, server):
+        floor = await jump(history, server, reconnects=False)
+        assert await take(server) >= floor
+
+    play(story)
+
+
+def test_a_server_that_knew_less_than_the_jump_drops_it_at_once():
+    async def story(history, server):
+        server.link.cut(0.1)
+        await asyncio.sleep(SETTLE_S + 1)
         known, zookeeper = server.counters.records["c"], history.zookeeper
         now_ms = zookeeper.fence_ms = server.link.trusted_now()
         jumped = rules.recover(known, known._replace(next=known.next + 1), now_ms, now_ms, now_ms, 0)

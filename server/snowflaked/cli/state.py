@@ -37,7 +37,8 @@ def show(state_dir: Path, as_json: bool) -> None:
         return
     click.echo(f"layout   {found.layout}\ncluster  {found.cluster_id or 'none'}")
     if lease:
-        click.echo(f"lease    slot {lease.slot} for {lease.address}, until {format_time(lease.until_ms)}")
+        end = f"until {format_time(lease.until_ms)}" if lease.until_ms else "if ZooKeeper confirms it"
+        click.echo(f"lease    slot {lease.slot} for {lease.address}, {end}")
     if found.not_before_ms:
         click.echo(f"floor    {format_time(found.not_before_ms)}, from --not-before")
     for slot, mark_ms in sorted(found.marks.items()):

@@ -70,6 +70,11 @@ class ZooKeeperStore:
         self._turns: dict[str, int] = {}  # as last seen
         self._asked: set[str] = set()
 
+    @property
+    def connection(self) -> int:
+        """The session's."""
+        return self._session.connection
+
     def now_ms(self) -> int:
         """The time, by a clock that agrees with the cluster's."""
         if (now_ms := self._cluster.trusted_now()) is None:

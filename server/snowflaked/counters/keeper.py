@@ -36,6 +36,10 @@ class Store(Protocol):
 
     shared: bool  # with other servers; otherwise this server's copies are the only state
 
+    @property
+    def connection(self) -> int:
+        """Changes with each new connection to the store."""
+
     def now_ms(self) -> int:
         """The time, by a clock that is trusted."""
 
@@ -172,6 +176,7 @@ class LocalStore:
     """The store of a standalone server: its copies themselves, which the keeper saves before any use."""
 
     shared = False
+    connection = 0
 
     def __init__(self, copies: Copies, wall_ms: Callable[[], int]) -> None:
         self._copies = copies

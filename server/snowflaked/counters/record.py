@@ -37,6 +37,7 @@ class Record(NamedTuple):
     jumped_from: int = 0  # `next` in the state that the last jump was computed from
     jumped_ms: int = 0
     skew_ms: int = 0  # how far clocks may differ, by the most lenient server that has written this
+    created_ms: int = 0  # the first creation; it differs only if the name was used again after data loss
 
     @property
     def position(self) -> tuple[int, int, int]:
@@ -54,6 +55,8 @@ class Record(NamedTuple):
     @classmethod
     def from_dict(cls, body: Any) -> "Record":
         """Raises ValueError, worded as the end of a sentence that starts with the counter."""
+        if isinstance(body, dict):
+            body = {"created_ms": 0, **body}  # optional
         match body:
             case {"format": int(found)} if found > FORMAT:
                 raise NewerFormat(f"has format {found}, and this snowflaked knows only {FORMAT}")

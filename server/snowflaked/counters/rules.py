@@ -51,8 +51,9 @@ def create(
     burst = burst or min(rate * DEFAULT_BURST_S, MAX_RATE)
     new = Record(first, last, bool(ordered), rate, burst, first, first, burst * 1000, now_ms, now_ms)
     if old is None:
-        return new
-    return _changed(new._replace(changed_ms=old.changed_ms), now_ms, **_last_jump(old))
+        return new._replace(created_ms=now_ms)
+    kept = {key: getattr(old, key) for key in ("changed_ms", "created_ms", "jumped_from", "jumped_ms")}
+    return _changed(_with(new, kept), now_ms)
 
 
 def raise_(
@@ -152,28 +153,17 @@ def recover(
         if known is None or known.fence_ms >= found.fence_ms:
             return found
         reached = min(bound(known, known_ms, found.jumped_ms or now_ms, skew_ms), known.max + 1)
-        if known.changed_ms <= found.changed_ms and (
-            known.next <= found.jumped_from or reached <= found.floor
-        ):
+        covered = known.changed_ms <= found.changed_ms and reached <= found.floor
+        if covered or _may_precede(known, found._replace(next=found.jumped_from)):
             return found
         return _jump(states, known, reached, found.fence_ms, found.jumped_ms or now_ms)
     if not states:
         return None
     latest = max(states, key=lambda record: record.position)
-    # An earlier state can be the higher one, as when the counter was made again after the loss.
-    bases = (state for state in states if state is latest or state.next > latest.next)
+    # The latest covers only the states that led to it. A counter may have been made again after the loss.
+    bases = (state for state in states if state is latest or not _may_precede(state, latest))
     target, base = max((bound(state, known_ms, now_ms, skew_ms), state) for state in bases)
     return _jump(states, base, target, fence_ms, now_ms)
-
-
-def keeps_reserve(known: Record, record: Record) -> bool:
-    """Whether a server that knew `known` may go on for a while with numbers below the floor of `record`.
-
-    Not after an operator's change. Nor if the jump started from a later state than the server knew: it may
-    have reserved from a store that had already lost data.
-    """
-    jumped = record.floor > known.floor
-    return record.changed_ms == known.changed_ms and not (jumped and record.jumped_from > known.next)
 
 
 def jump_alone(known: Record, known_ms: int, now_ms: int, skew_ms: int) -> Record:
@@ -208,8 +198,12 @@ def _jump(states: list[Record], base: Record, target: int, fence_ms: int, jumped
     )
 
 
-def _last_jump(record: Record) -> dict[str, int]:
-    return {"jumped_from": record.jumped_from, "jumped_ms": record.jumped_ms}
+def _may_precede(earlier: Record, later: Record) -> bool:
+    return (
+        earlier.created_ms == later.created_ms
+        and earlier.changed_ms <= later.changed_ms
+        and earlier.next <= later.next
+    )
 
 
 def _changed(record: Record, now_ms: int, **fields: int) -> Record:

@@ -37,13 +37,14 @@ class _Call(NamedTuple):
 class _Counter(Reserve):
     """A counter that this server has been asked for: its reserve, and the calls that wait."""
 
-    __slots__ = ("calls", "paused_until_ms", "task")
+    __slots__ = ("calls", "connection", "paused_until_ms", "task")
 
     def __init__(self, now_ms: int) -> None:
         super().__init__(now_ms)
         self.calls: list[_Call] = []
         self.task: asyncio.Task[None] | None = None
         self.paused_until_ms = 0
+        self.connection = 0  # the store's, at the last reservation
 
 
 class Counters:
@@ -168,11 +169,15 @@ class Counters:
         return call.answer
 
     def _changed(self, name: str, known: Record | None, record: Record) -> None:
-        if (counter := self.in_use.get(name)) and record.floor > counter.next:
-            if not (known and rules.keeps_reserve(known, record)):
-                counter.drop_below(record.floor)
-            elif record.floor > known.floor:
-                self._replace_reserve(name, counter, record.floor, self._monotonic_ms() + OLD_RESERVE_MS)
+        if not (counter := self.in_use.get(name)) or record.floor <= counter.next:
+            return
+        if not known or record.changed_ms != known.changed_ms:
+            counter.drop_below(record.floor)
+        elif record.floor > known.floor:  # a jump
+            # Either suggests that the reserve came from a store that had already lost its data.
+            doubtful = counter.connection == self.keeper.store.connection or record.jumped_from > known.next
+            by_ms = self._monotonic_ms() + (0 if doubtful else OLD_RESERVE_MS)
+            self._replace_reserve(name, counter, record.floor, by_ms)
 
     def _replace_reserve(self, name: str, counter: _Counter, floor: int, by_ms: int) -> None:
         """Drops the old reserve once a new one is full, which takes seconds: a jump empties the bucket."""
@@ -237,6 +242,8 @@ class Counters:
                 first += call.size
         else:
             counter.add(range(first, record.next))
+            if plan.count:
+                counter.connection = self.keeper.store.connection
             if (floor := self.records[name].floor) > first:  # it has risen since the write
                 counter.drop_below(floor)
             if plan.fell_short:

@@ -34,8 +34,8 @@ class Call(Generic[T]):
     The request is `head`, a sequence ID and `body`, and the answer is a value of the type `shape`.
 
     `match` reads the usual reply quickly. `ids` is the number of IDs asked for, which are a counter's
-    numbers if `counter` names one. `values`, the number of values in the body, saves counting them. `older` is
-    the same request for a server that lacks this call.
+    numbers if `counter` names one. `values`, the number of values in the body, saves counting them.
+    `older` is the same request for a server that lacks this call.
     """
 
     __slots__ = ("body", "changes", "counter", "head", "ids", "match", "name", "older", "reply_head", "shape")
