@@ -81,7 +81,7 @@ mtype = { READ, WRITE, RELEASE };                  /* its next call to ZooKeeper
 typedef Disk {
     byte cluster, cluster_fence;     /* the cluster's record as it was last read */
     byte mark;
-    byte token, until;               /* the lease; `until` is 0 while a claim is under way */
+    byte token, until;               /* the lease; `until` is 0 if ZooKeeper must confirm it */
     byte fence, version;             /* of the last write to the slot that ZooKeeper confirmed */
 }
 typedef Server {
@@ -327,6 +327,13 @@ inline stop_cleanly() {
     fi
 }
 
+inline stop_with_token() {
+    printf("server %d stops, and may not release the slot yet\n", me);
+    stops--;
+    disk.until = 0;
+    restart()
+}
+
 inline release() {
     if
     :: zk.slot.token == self.seen.slot.token && (!self.waits || WAIT_IS_OVER(WAIT_TO_RELEASE)) ->
@@ -348,6 +355,7 @@ proctype server(byte me) {
     :: TIMED_STEP(slow_marks && self.phase == HOLDING && tick <= disk.until, raise_mark(clock + MARK_AHEAD))
     :: STEP(self.phase == RECOVERING && tick < disk.until, printf("server %d resumes alone\n", me); hold())
     :: TIMED_STEP(stops && self.phase != IDLE && !(witnesses & BIT(me)), stop_cleanly())   /* after a last round */
+    :: STEP(stops && self.phase != IDLE && !(witnesses & BIT(me)), stop_with_token())
     :: STEP(self.next == RELEASE, release())
     :: STEP(crashes, crash())
     :: STEP(crashes && MAY_WRITE, write(true))
@@ -382,7 +390,8 @@ inline restore() {
 }
 
 /* LIMIT: every server has stopped with no lease on its disk, and none has stamped ahead of the clocks. */
-#define STOPPED(i) (disks[i].token == NONE && servers[i].next == READ)
+#define NO_LEASE(i) (disks[i].token == NONE || servers[i].phase == RECOVERING && !disks[i].until)
+#define STOPPED(i)  (NO_LEASE(i) && servers[i].next == READ)
 
 inline restore_all_stopped() {
     restores--;
