@@ -134,3 +134,8 @@ def test_the_async_fake_takes_productions_options_and_fails_on_request():
                 fake.fail_with(RateLimited)
 
     asyncio.run(main())
+
+
+def test_an_empty_name_is_no_counter():
+    with pytest.raises(SnowflakedError):
+        FakeClient().get_counter_ids("", 1)

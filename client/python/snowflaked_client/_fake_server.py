@@ -68,7 +68,7 @@ class FakeServer:
         if self.error:
             raise self.error.with_traceback(None)
         with _lock:
-            if call.ids and not call.counter:
+            if call.ids and call.counter is None:
                 ids = _new_ids(call.ids)
                 return ids if call.name == b"get_ids" else ids[0]
             method = getattr(self, "_" + call.name.decode(), None)

@@ -48,7 +48,7 @@ class Call(Generic[T]):
         match: Callable[[bytes], T | None] | None = None,
         *,
         ids: int = 0,
-        counter: str = "",
+        counter: str | None = None,
         changes: bool = False,
         values: int | None = None,
     ) -> None:

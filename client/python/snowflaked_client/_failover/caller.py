@@ -46,7 +46,7 @@ class Caller:
         self._driver = driver
         self._before_attempt = before_attempt
         self._last: Server | None = None  # the last to answer
-        self._recent: tuple[str, Failures] | None = None  # since the last answer, with the call's counter
+        self._recent: tuple[str | None, Failures] | None = None  # since the last answer, with their counter
         self._quiet_until = 0.0
 
     async def call(self, call: Call[T], deadline: float, ahead: int = 0) -> T:
@@ -56,7 +56,7 @@ class Caller:
         """
         failures = None
         settings, servers, attempts = self.settings, self.servers, self.attempts
-        floor = self.order.highest if self.order and call.ids and not call.counter else None
+        floor = self.order.highest if self.order and call.ids and call.counter is None else None
         clashes = servers.clashes_for(call)
         while True:
             listed = attempts.prepare()
@@ -107,7 +107,7 @@ class Caller:
             self._last = server
             return answer  # type: ignore[no-any-return]
 
-    def overdue(self, counter: str = "") -> SnowflakedError:
+    def overdue(self, counter: str | None = None) -> SnowflakedError:
         """The error for a caller whose time ran out while another made the request."""
         if self._recent and self._recent[0] == counter:
             return copy.copy(self._recent[1].error())

@@ -22,7 +22,7 @@ class IdSource:
         self._clashes = caller.servers.clashes
         self._stock: tuple[deque[int], float] = (deque(), 0.0)  # with the time at which they are stale
         self._max_count = (MAX_BATCH, 0.0)  # with the time at which it is forgotten
-        self.counter = ""
+        self.counter = None
         self.max_requests = 1 if self._prefetch else MAX_REQUESTS  # a second stock would replace the first
 
     def take(self) -> int | None:

@@ -23,7 +23,10 @@ class Source(Protocol):
     """Where one kind of value comes from, with at most `max_requests` in flight."""
 
     max_requests: int
-    counter: str  # empty for IDs
+
+    @property
+    def counter(self) -> str | None:
+        """The counter's name, or None for IDs."""
 
     def take(self) -> int | None:
         """A value from memory, if there is one."""

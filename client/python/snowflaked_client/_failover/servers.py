@@ -87,7 +87,7 @@ class Servers:
 
     def clashes_for(self, call: Call[Any]) -> Clashes | None:
         """The check that a server must pass before its answer to this call is used, if any."""
-        return self.counter_clashes if call.counter else self.clashes if call.ids else None
+        return self.counter_clashes if call.counter is not None else self.clashes if call.ids else None
 
     def replace(self, datacenters: Mapping[Address, int | None], spares: Iterable[Address] = ()) -> None:
         """Sets the list. A server that stays keeps its record."""
