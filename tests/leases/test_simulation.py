@@ -35,6 +35,11 @@ def test_no_history_repeats_a_millisecond_poisons_a_slot_or_stays_down(outcome):
     assert outcome.counts["stamps"] > outcome.counts["tenures"] > 3 * HISTORIES
 
 
+def test_a_late_claim_does_not_fill_the_gap_of_a_deleted_znode():
+    outcome = run_history(400353734)
+    assert outcome.violations == {} and outcome.counts[Fault.DELETED_ZNODE]
+
+
 def test_the_disk_keeps_its_order_across_a_long_pause():
     world, directory = World(0, None), Directory(1)
     world.faults, world.latency_ms = [], iter([50, 0, 1, 0]).__next__

@@ -216,6 +216,9 @@ class Link:
                 return False
             path, found = Path.RECREATION, None
         elif slot == ensemble.deleted and version is None and ensemble.writers[slot] is self:
+            lease = self._directory.state.lease
+            if not (lease and record.token in lease.tokens):
+                return False  # an earlier claim, landing late, would free the slot: a limit of deleted znodes
             path, found = Path.CLAIM, None  # its holder gave it up, and now claims it anew
         elif version not in (ANY_VERSION, found.version if found else None):
             return False
