@@ -68,7 +68,9 @@ def test_two_servers_with_one_slot_are_noticed_behind_one_address(haproxy, trio,
     twin = new_server("--datacenter-id", 1, "--worker-id", 1).start()
     haproxy.start([trio[0], twin], checks=False)
     with Client(haproxy.address, max_connections=1, max_connection_age_s=1e-6, timeout_s=30) as client:
-        client.get_id()
+        with pytest.raises(ServerMismatch):
+            for _ in range(10):  # another connection, as the one that awaited HAProxy, can take a turn
+                client.get_id()
         for _ in range(3):
             with pytest.raises(ServerMismatch, match=f"{twin.address} .at {haproxy.address}.*slot 1-1"):
                 client.get_id()

@@ -209,8 +209,8 @@ SAFEGUARDS = {
     "the wait before a claim": (Duplicate, "self.membership.require_wait('claim a slot')", "pass", ROLLBACKS),
     "the wait before a late renewal": (
         Duplicate,
-        "if not await self._may_skip_wait(tenure):",
-        "if False:",
+        "self.membership.require_wait('renew a lease that may have ended')",
+        "pass",
         ROLLBACKS,
     ),
     "the wait before a new cluster": (

@@ -201,4 +201,5 @@ def test_a_proxy_protocol_header_is_named_with_the_setting_to_change(new_port):
             with socket.create_connection(("127.0.0.1", number), 20) as connection:
                 connection.sendall(header + request("/healthz"))
                 said = connection.makefile("rb").read()
-        assert b"send-proxy in HAProxy" in said and "send-proxy in HAProxy" in server.log()
+        assert b"send-proxy in HAProxy" in said
+        wait_for(lambda server=server: "send-proxy in HAProxy" in server.log(), "the warning")
