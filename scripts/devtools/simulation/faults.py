@@ -309,8 +309,7 @@ class Faults:
     def _relabel(self, machine: Machine) -> bool:
         """As the state directory does when it opens with a changed lock file."""
         machine.kill()
-        state = machine.directory.state
-        machine.directory.state = replace(state, lease=state.lease and replace(state.lease, until_ms=0))
+        machine.directory.state = machine.directory.state.with_lease_unconfirmed()
         return True
 
     def _lose_directory(self, machine: Machine) -> bool:

@@ -28,7 +28,7 @@ class Scheduler:
         return self.now_ms - self._skipped_ms
 
     def after(self, delay_ms: int, action: Callable[[], object]) -> None:
-        heapq.heappush(self._due, (self.now_ms - self._skipped_ms + delay_ms, next(self._order), action))
+        heapq.heappush(self._due, (self.running_ms + delay_ms, next(self._order), action))
 
     def skip(self, duration_ms: int) -> None:
         """Lets time pass while every process and message stands still, so that a long lease costs little."""
@@ -37,7 +37,7 @@ class Scheduler:
 
     def run_for(self, duration_ms: int) -> None:
         """Skipped time does not count."""
-        due, end_ms = self._due, self.now_ms - self._skipped_ms + duration_ms
+        due, end_ms = self._due, self.running_ms + duration_ms
         while due and due[0][0] <= end_ms:
             due_ms, _, action = heapq.heappop(due)
             self.now_ms = due_ms + self._skipped_ms

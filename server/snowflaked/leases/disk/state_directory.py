@@ -58,7 +58,7 @@ def open_marks(
     )
     if before.lock_changed_ns not in (0, file.lock_changed_ns):
         # `chown` and a restore look the same here. Only ZooKeeper can tell whether the lease is current.
-        state = replace(state, lease=state.lease and replace(state.lease, until_ms=0))
+        state = state.with_lease_unconfirmed()
         log.warning(
             "The state directory was copied or restored, or its owner or mode changed. %s",
             "Any lease in it is used only once ZooKeeper confirms it"

@@ -176,8 +176,7 @@ class SlotHolder:
         last_ms = self._stamper.last_ms if stamped else max(tenure.floor_ms, self._clock.wall_ms())
         # The disk first: a lease that outlived its slot there would let the next start stamp without asking.
         if self.membership.wait_left_ms():
-            lease = self._marks.wanted.lease
-            await self._marks.save_lease(lease and replace(lease, until_ms=0))
+            await self._marks.save(self._marks.wanted.with_lease_unconfirmed())
             if not await self._may_skip_wait(tenure):
                 return  # the write could hide a rollback from a later holder; the next start has the token
         await self._marks.close_tenure(tenure.slot, last_ms)

@@ -66,6 +66,10 @@ class State:
         """The time after which this directory has issued no ID of the slot."""
         return self.marks.get(slot, self.other_marks_ms)
 
+    def with_lease_unconfirmed(self) -> "State":
+        """A copy whose lease keeps its tokens, and cannot be resumed without ZooKeeper."""
+        return replace(self, lease=self.lease and replace(self.lease, until_ms=0))
+
     def with_mark(self, slot: Slot, mark_ms: int) -> "State":
         """A copy with the slot's mark set. Beyond MAX_MARKS, the oldest goes into `other_marks_ms`."""
         marks, other_marks_ms = {**self.marks, slot: mark_ms}, self.other_marks_ms
